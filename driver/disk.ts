@@ -1,0 +1,105 @@
+import { SvdError } from "../format/error.js";
+
+export interface Range {
+  offset: number;
+  length: number;
+}
+
+export interface Extent extends Range {
+  /** Storage stands behind the range. */
+  data: boolean;
+  /** The range is known to read as zeroes. Data may happen to be zero without this. */
+  zero: boolean;
+}
+
+export interface ZeroOptions {
+  /** Keep the range allocated, so that later writes to it need no new space. */
+  keepAllocated?: boolean;
+  /** Fail with UNSUPPORTED, changing nothing, rather than write the zeroes out. */
+  fastOnly?: boolean;
+}
+
+/**
+ * A block device. Offsets and lengths are bytes, of any alignment, and must lie inside the disk.
+ * Calls may overlap in time; where their ranges overlap too, they take effect in either order.
+ */
+export interface Disk {
+  readonly size: number;
+  readonly readOnly: boolean;
+  /** Fills all of `target`. */
+  read(offset: number, target: Buffer): Promise<void>;
+  /** `source` must not change until the call returns. */
+  write(offset: number, source: Buffer): Promise<void>;
+  zero(offset: number, length: number, options?: ZeroOptions): Promise<void>;
+  /** Gives space back. Each byte of the range then reads as before, or as zero. */
+  discard(offset: number, length: number): Promise<void>;
+  /** Makes durable every change that has returned. */
+  flush(): Promise<void>;
+  /** Adjacent extents from `offset` on. They may end before the range does, but there is at least one. */
+  extents(offset: number, length: number): Promise<Extent[]>;
+  /** Flushes, and lets go of everything. */
+  close(): Promise<void>;
+
+  /**
+   * Reads into `target[start, start + length)` if that needs no waiting. Never throws: after `false` the
+   * bytes are undefined, and `read` does the work or reports the error.
+   * @internal
+   */
+  tryRead?(offset: number, target: Buffer, start: number, length: number): boolean;
+  /**
+   * As `tryRead`. After `false`, the caller must `write` the same bytes.
+   * @internal
+   */
+  tryWrite?(offset: number, source: Buffer, start: number, length: number): boolean;
+  /**
+   * Present on a read-only disk made of layers.
+   * @internal
+   */
+  lineage?(): Promise<Lineage>;
+}
+
+/** What a disk of layers knows about its own past. */
+export interface Lineage {
+  /** One for each layer, base first; any change to a layer changes its stamp. Undefined where there is none. */
+  stamps: (string | undefined)[];
+  /** Ascending ranges that may differ from the disk that the lowest `layerCount` layers make. */
+  changedSince(layerCount: number): AsyncIterable<Range>;
+}
+
+/** Refuses a request that leaves the disk. */
+export function checkRange(disk: Pick<Disk, "size">, offset: number, length: number, file?: string): void {
+  const whole = Number.isInteger(offset) && Number.isInteger(length);
+  if (whole && offset >= 0 && length >= 0 && offset + length <= disk.size) return;
+  throw new SvdError("INVALID_ARGUMENT", `${length} bytes at ${offset} lie outside the disk (${disk.size} bytes)`, {
+    file,
+  });
+}
+
+/** Refuses a change that leaves the disk, or that it cannot take. */
+export function checkChange(
+  disk: Pick<Disk, "size" | "readOnly">,
+  offset: number,
+  length: number,
+  file?: string,
+): void {
+  if (disk.readOnly) throw new SvdError("READ_ONLY", "the disk is open read-only", { file });
+  checkRange(disk, offset, length, file);
+}
+
+/** Adds an extent to a list, or lengthens the last one if they are alike. */
+export function appendExtent(extents: Extent[], offset: number, length: number, data: boolean, zero: boolean): void {
+  const last = extents.at(-1);
+  if (last?.data === data && last.zero === zero) last.length += length;
+  else extents.push({ offset, length, data, zero });
+}
+
+/** Every extent of a range, in order. */
+export async function* allExtents(disk: Disk, offset = 0, length: number = disk.size - offset): AsyncGenerator<Extent> {
+  const end = offset + length;
+  for (let at = offset; at < end; ) {
+    for (const extent of await disk.extents(at, end - at)) {
+      yield extent;
+      at += extent.length;
+    }
+  }
+}

@@ -1,0 +1,76 @@
+// Big-endian records, stated once for both directions.
+
+export interface Field<T> {
+  readonly size: number;
+  read(buffer: Buffer, at: number): T;
+  write(buffer: Buffer, at: number, value: T): void;
+}
+
+function unsigned(size: number): Field<number> {
+  return {
+    size,
+    read: (buffer, at) => buffer.readUIntBE(at, size),
+    write: (buffer, at, value) => void buffer.writeUIntBE(value, at, size),
+  };
+}
+
+export const u8: Field<number> = unsigned(1);
+export const u16: Field<number> = unsigned(2);
+export const u32: Field<number> = unsigned(4);
+
+/** An offset or a size. Past 2^53 it reads rounded, and so fails any range check. */
+export const u64: Field<number> = {
+  size: 8,
+  read: (buffer, at) => buffer.readUInt32BE(at) * 2 ** 32 + buffer.readUInt32BE(at + 4),
+  write: (buffer, at, value) => {
+    buffer.writeUInt32BE(Math.floor(value / 2 ** 32), at);
+    buffer.writeUInt32BE(value >>> 0, at + 4);
+  },
+};
+
+/** 64 bits that all matter. */
+export const bits64: Field<bigint> = {
+  size: 8,
+  read: (buffer, at) => buffer.readBigUInt64BE(at),
+  write: (buffer, at, value) => void buffer.writeBigUInt64BE(value, at),
+};
+
+export function bytes(size: number): Field<Buffer> {
+  return {
+    size,
+    read: (buffer, at) => Buffer.from(buffer.subarray(at, at + size)),
+    write: (buffer, at, value) => void value.copy(buffer, at, 0, size),
+  };
+}
+
+export interface Struct<T> extends Field<T> {
+  readonly offsets: Readonly<Record<keyof T, number>>;
+  decode(buffer: Buffer, at?: number): T;
+  encode(value: T): Buffer;
+}
+
+export type ValueOf<S> = S extends Field<infer T> ? T : never;
+
+export function struct<T extends object>(fields: { [K in keyof T]: Field<T[K]> }): Struct<T> {
+  const names = Object.keys(fields) as (keyof T)[];
+  const offsets = {} as Record<keyof T, number>;
+  let size = 0;
+  for (const name of names) {
+    offsets[name] = size;
+    size += fields[name].size;
+  }
+  const read = (buffer: Buffer, at = 0): T => {
+    const value = {} as T;
+    for (const name of names) value[name] = fields[name].read(buffer, at + offsets[name]);
+    return value;
+  };
+  const write = (buffer: Buffer, at: number, value: T): void => {
+    for (const name of names) fields[name].write(buffer, at + offsets[name], value[name]);
+  };
+  const encode = (value: T): Buffer => {
+    const buffer = Buffer.alloc(size);
+    write(buffer, 0, value);
+    return buffer;
+  };
+  return { size, offsets, read, write, decode: read, encode };
+}

@@ -1,0 +1,32 @@
+// Bundles the CLI and the library. Each command is a chunk of its own, loaded on demand.
+import { chmodSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { basename } from "node:path";
+import { build } from "esbuild";
+
+const { dependencies, version } = JSON.parse(readFileSync("package.json", "utf8"));
+
+// A worker thread's entry point is named NAME.worker.ts, and becomes dist/NAME.worker.js.
+const workers = ["tools", "repository", "driver"]
+  .flatMap((folder) => readdirSync(folder, { recursive: true }).map((file) => `${folder}/${file}`))
+  .filter((file) => file.endsWith(".worker.ts"))
+  .map((file) => [basename(file, ".ts"), file]);
+
+rmSync("dist", { recursive: true, force: true });
+await build({
+  entryPoints: {
+    svd: "src/cli/main.ts",
+    index: "src/index.ts",
+    repository: "src/repository.ts",
+    ...Object.fromEntries(workers),
+  },
+  outdir: "dist",
+  bundle: true,
+  splitting: true,
+  format: "esm",
+  platform: "node",
+  target: "node20",
+  external: Object.keys(dependencies),
+  define: { SVD_VERSION: JSON.stringify(version) },
+  logLevel: "error",
+});
+chmodSync("dist/svd.js", 0o755);

@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Installs what the tests need and runs them. Arguments go to vitest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+bash scripts/install-node-modules.sh
+bash scripts/install-debian.sh qemu-utils qemu-system-x86 libnbd-bin nbdkit fio e2fsprogs busybox-static \
+  redis-server openssl libzstd1
+bash scripts/fetch-guest-kernel.sh
+exec npx vitest run "$@"

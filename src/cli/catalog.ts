@@ -1,0 +1,49 @@
+/** Every command, grouped by what a person wants to do. `repo init` lives in commands/repo-init.ts. */
+export const CATALOG: Record<string, Record<string, string>> = {
+  "Make and change images": {
+    create: "Make a new image, or an overlay on one",
+    convert: "Copy a disk into a new image",
+    resize: "Change the size of a disk",
+    amend: "Change the options of a qcow2 image",
+    bitmap: "Add, change or remove a dirty bitmap",
+  },
+  "Work with snapshot chains": {
+    snapshot: "Put a new top on a chain, or manage internal snapshots",
+    index: "Build or remove the index that makes a deep chain fast",
+    commit: "Merge layers down into a backing file",
+    stream: "Pull the layers below an image up into it",
+    drop: "Take one layer out of the middle of a chain",
+    rebase: "Give an image another backing file",
+  },
+  "Look at images": {
+    info: "Describe an image or its chain",
+    check: "Find and repair damage",
+    map: "List which file holds each range",
+    compare: "Tell whether two disks hold the same bytes",
+    diff: "List the ranges that differ between two layers of a chain",
+    measure: "Tell how large an image would be",
+    tree: "Draw the chains and clones in a folder",
+  },
+  "Run virtual machines": {
+    serve: "Serve disks over NBD",
+    status: "Show the exports and jobs of a running server",
+  },
+  "Back up and publish": {
+    backup: "Store a disk in a repository",
+    restore: "Write a backup or a published image to a file",
+    publish: "Store a disk or container image for many hosts to boot",
+    "repo init": "Make a repository in a folder or on S3",
+    "repo list": "List backups and published images",
+    "repo stats": "Show what takes the space",
+    "repo verify": "Read everything back, and name what is damaged",
+    "repo forget": "Remove backups or images, by name or by age",
+    "repo gc": "Free the space that nothing uses",
+    "repo optimize": "Store once the chunks that many disks share",
+    "repo copy": "Mirror a repository",
+  },
+  "Set up the shell": {
+    completion: "Print a completion script",
+  },
+};
+
+export const SUMMARIES: ReadonlyMap<string, string> = new Map(Object.values(CATALOG).flatMap(Object.entries<string>));

@@ -1,0 +1,37 @@
+import type { InferredOptionTypes, Options } from "yargs";
+import type { JobOptions } from "../../driver/job.js";
+import { SUMMARIES } from "./catalog.js";
+
+export type Flags = Record<string, Options>;
+
+export interface Invocation<F extends Flags> {
+  /** By their long names, as declared. */
+  flags: InferredOptionTypes<F>;
+  operands: string[];
+  /** Ctrl-C, the progress bar and notices, ready to pass to a tool. */
+  job: Required<JobOptions>;
+  /** Writes one line of results, with control characters escaped, unless `--quiet` is set. */
+  print(line: string): void;
+  printJson(value: unknown): void;
+}
+
+export interface Command<F extends Flags = Flags> {
+  /** The operands, such as `FILE [SIZE]`. */
+  usage: string;
+  operands: [least: number, most: number];
+  flags: F;
+  examples: [command: string, meaning: string][];
+  /** The exit code after an error, where qemu-img's is not 1. */
+  errorExitCode?: number;
+  /** Returns the exit code. */
+  run(invocation: Invocation<F>): Promise<number>;
+}
+
+export function defineCommand<const F extends Flags>(command: Command<F>): Command<F> {
+  return command;
+}
+
+export async function loadCommand(name: string): Promise<Command | undefined> {
+  if (!SUMMARIES.has(name)) return undefined;
+  return (await import(`./commands/${name.replace(" ", "-")}.ts`)).default;
+}

@@ -1,0 +1,47 @@
+import { SvdError } from "../../../format/error.js";
+import { SUMMARIES } from "../catalog.js";
+import { defineCommand, loadCommand } from "../command.js";
+
+/** What may follow the words typed so far. Nothing means a file name, which the shell completes. */
+async function candidates(typed: string[], current: string): Promise<string[]> {
+  const nameLength = typed[0] === "repo" ? 2 : 1;
+  if (typed.length < nameLength) {
+    const names = [...SUMMARIES.keys()].map((name) => name.split(" "));
+    return [
+      ...new Set(names.filter((name) => typed.length === 0 || name[0] === "repo").map((name) => name[typed.length])),
+    ];
+  }
+  const flags = Object.entries((await loadCommand(typed.slice(0, nameLength).join(" ")))?.flags ?? {});
+  if (current.startsWith("-"))
+    return [...flags.filter(([, flag]) => !flag.hidden).map(([key]) => `--${key}`), "--help"];
+  const pending = flags.find(([key, flag]) => typed.at(-1) === `--${key}` || typed.at(-1) === `-${flag.alias}`);
+  return pending?.[1].choices?.map(String) ?? [];
+}
+
+const BASH = [
+  "_svd() {",
+  // biome-ignore lint/suspicious/noTemplateCurlyInString: this is shell, not JavaScript
+  '  COMPREPLY=($(svd completion --words -- "${COMP_WORDS[@]:1:$COMP_CWORD}"))',
+  "}",
+  "complete -o default -F _svd svd",
+];
+const SCRIPTS = new Map([
+  ["bash", BASH],
+  ["zsh", ["autoload -U +X bashcompinit && bashcompinit", ...BASH]],
+]);
+
+export default defineCommand({
+  usage: "[bash|zsh]",
+  operands: [0, Number.POSITIVE_INFINITY],
+  flags: { words: { type: "boolean", hidden: true } },
+  examples: [["source <(svd completion bash)", "Complete commands and flags in this shell"]],
+  async run({ flags, operands, print }) {
+    const current = operands.at(-1) ?? "";
+    const lines = flags.words
+      ? (await candidates(operands.slice(0, -1), current)).filter((word) => word.startsWith(current))
+      : SCRIPTS.get(operands[0] ?? "bash");
+    if (!lines) throw new SvdError("INVALID_ARGUMENT", `no completion for '${operands[0]}', only for bash and zsh`);
+    for (const line of lines) print(line);
+    return 0;
+  },
+});

@@ -1,0 +1,34 @@
+// Flags that mean the same in every command that has them.
+
+export const OUTPUT_FLAG = {
+  output: { type: "string", choices: ["human", "json"], default: "human", describe: "How to print the result" },
+} as const;
+
+export const QUIET_FLAG = {
+  quiet: { alias: "q", type: "boolean", describe: "Print only errors" },
+} as const;
+
+/** For long work. A terminal gets a progress bar even without the flag. */
+export const PROGRESS_FLAGS = {
+  ...QUIET_FLAG,
+  progress: { alias: "p", type: "boolean", describe: "Show progress, even when not on a terminal" },
+} as const;
+
+export const CONFINE_FLAG = {
+  confine: { type: "string", describe: "Refuse backing and data files outside this folder" },
+  "follow-urls": { type: "boolean", describe: "Follow backing names that are nbd:// URLs" },
+} as const;
+
+/** For a command that opens an image. */
+export const IMAGE_FLAGS = {
+  format: { alias: "f", type: "string", describe: "Format of the image: qcow2 or raw (default: probe)" },
+  ...CONFINE_FLAG,
+} as const;
+
+export const FORCE_SHARE_FLAG = {
+  "force-share": { alias: "U", type: "boolean", describe: "Read an image that another process is writing" },
+} as const;
+
+export const CONTROL_FLAG = {
+  control: { type: "string", describe: "Control socket of the server that has the image open" },
+} as const;

@@ -1,0 +1,73 @@
+#!/usr/bin/env node
+import { constants } from "node:os";
+import { SvdError } from "../../format/error.js";
+import { CATALOG } from "./catalog.js";
+import { loadCommand } from "./command.js";
+import { parseArguments } from "./parse.js";
+import { endProgress, printError, printJson, printLine, printNotice, progressBar } from "./terminal.js";
+
+declare const SVD_VERSION: string;
+
+function printOverview(): void {
+  printLine("Usage: svd COMMAND [options] (svd COMMAND --help tells more)");
+  for (const [group, commands] of Object.entries(CATALOG)) {
+    printLine("");
+    printLine(`${group}:`);
+    for (const [name, summary] of Object.entries(commands)) printLine(`  ${name.padEnd(15)}${summary}`);
+  }
+}
+
+/** The first SIGINT or SIGTERM asks the command to stop cleanly; a second one of a kind ends the process. */
+function stopOnSignals(): AbortSignal {
+  const controller = new AbortController();
+  for (const name of ["SIGINT", "SIGTERM"]) process.once(name, () => controller.abort(name));
+  return controller.signal;
+}
+
+async function main(words: string[]): Promise<number> {
+  const nameLength = words[0] === "repo" ? 2 : 1;
+  const name = words.slice(0, nameLength).join(" ");
+  if (name === "--version" || name === "-V") {
+    printLine(`svd version ${SVD_VERSION}`);
+    return 0;
+  }
+  if (/^(repo ?)?(--help|-h|help)?$/.test(name)) {
+    printOverview();
+    return words.length < nameLength ? 1 : 0;
+  }
+  const command = await loadCommand(name);
+  if (!command) throw new SvdError("INVALID_ARGUMENT", `unknown command '${name}'`, { hint: "See svd --help." });
+
+  const signal = stopOnSignals();
+  try {
+    const parsed = parseArguments(name, command, words.slice(nameLength));
+    if (!parsed) return 0;
+    const { quiet, progress } = parsed.flags;
+    const silence = (): void => {};
+    return await command.run({
+      ...parsed,
+      job: {
+        signal,
+        onProgress: !quiet && (progress || process.stderr.isTTY) ? progressBar() : silence,
+        onNotice: quiet ? silence : printNotice,
+      },
+      print: quiet ? silence : printLine,
+      printJson: quiet ? silence : printJson,
+    });
+  } catch (error) {
+    printError(error);
+    return signal.aborted ? 128 + constants.signals[signal.reason as "SIGINT"] : (command.errorExitCode ?? 1);
+  } finally {
+    endProgress();
+  }
+}
+
+function fail(error: unknown): never {
+  printError(error);
+  process.exit(1);
+}
+
+// `svd map | head` is no error.
+process.stdout.on("error", (error: NodeJS.ErrnoException) => (error.code === "EPIPE" ? undefined : fail(error)));
+process.on("uncaughtException", fail);
+process.exitCode = await main(process.argv.slice(2)).catch(fail);

@@ -1,0 +1,1 @@
+export type { GetOptions, Store, StoredObject } from "../repository/store/store.js";
