@@ -1,4 +1,5 @@
 import type { Range } from "../../driver/disk.js";
+import { SvdError } from "../../format/error.js";
 
 export interface StoredObject {
   key: string;
@@ -10,6 +11,8 @@ export interface GetOptions {
   /** Must lie inside the object; one that is too short is CORRUPT. */
   range?: Range;
   signal?: AbortSignal;
+  /** An earlier answer to this request was damaged: a cache must drop its copy and ask the store behind it. */
+  refetch?: boolean;
 }
 
 /**
@@ -28,4 +31,28 @@ export interface Store {
   /** Deleting a missing object succeeds. */
   delete(key: string): Promise<void>;
   close(): Promise<void>;
+}
+
+/** Refuses a key that could name anything outside the store. No part of a key starts with a dot. */
+export function checkKey(key: string): void {
+  if (!isKey(key)) throw new SvdError("INVALID_ARGUMENT", `'${key}' is not a valid object key`);
+}
+
+export function isKey(key: string): boolean {
+  return key.split("/").every((part) => /^[\w@+=-][\w@+=.-]*$/.test(part));
+}
+
+/** An object's name in messages. */
+export function objectName(store: Pick<Store, "location">, key: string): string {
+  return `${store.location}/${key}`;
+}
+
+export function tooShort(store: Pick<Store, "location">, key: string, { offset, length }: Range): SvdError {
+  return new SvdError("CORRUPT", `the object ends before byte ${offset + length}`, { file: objectName(store, key) });
+}
+
+export async function listAll(store: Store, prefix: string): Promise<StoredObject[]> {
+  const objects: StoredObject[] = [];
+  for await (const object of store.list(prefix)) objects.push(object);
+  return objects;
 }

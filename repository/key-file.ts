@@ -1,0 +1,47 @@
+import { open } from "node:fs/promises";
+import { SvdError, toSvdError } from "../format/error.js";
+import { KiB } from "../format/units.js";
+
+const MAX_KEY_BYTES = 64 * KiB;
+
+function asText(content: Buffer): string | undefined {
+  const encoding = { fffe: "utf-16le", feff: "utf-16be" }[content.toString("hex", 0, 2)] ?? "utf-8";
+  try {
+    const text = new TextDecoder(encoding, { fatal: true }).decode(content);
+    return /[^\P{Cc}\t\r\n]/u.test(text) ? undefined : text;
+  } catch {
+    return undefined;
+  }
+}
+
+/** A key in text is the same key however it was saved: byte order mark, line ends and outer blanks do not count. */
+function canonical(content: Buffer, source: string): Buffer {
+  const text = asText(content);
+  const key = text === undefined ? content : Buffer.from(text.trim().replace(/\r\n?/g, "\n").normalize("NFC"));
+  if (key.length === 0) throw new SvdError("INVALID_ARGUMENT", "the key is empty", { file: source });
+  return key;
+}
+
+async function readKeyFile(path: string): Promise<Buffer> {
+  try {
+    const file = await open(path, "r");
+    const pieces: Buffer[] = [];
+    // A stream, because the file may be a pipe.
+    for await (const piece of file.createReadStream({ end: MAX_KEY_BYTES })) pieces.push(piece);
+    const content = Buffer.concat(pieces);
+    if (content.length > MAX_KEY_BYTES) throw new SvdError("LIMIT", "too large for a key file (over 64 KiB)");
+    return canonical(content, path);
+  } catch (error) {
+    throw toSvdError(error, path);
+  }
+}
+
+/** The key in `keyFile`, else in the file that SVD_KEY_FILE names, else in SVD_KEY, else none. */
+export async function loadKey(keyFile?: string): Promise<Buffer | undefined> {
+  const { SVD_KEY_FILE, SVD_KEY } = process.env;
+  const path = keyFile ?? SVD_KEY_FILE;
+  // An empty setting is a script's mistake, and must not make a repository without encryption.
+  if (path === "") throw new SvdError("INVALID_ARGUMENT", "the name of the key file is empty");
+  if (path !== undefined) return readKeyFile(path);
+  return SVD_KEY === undefined ? undefined : canonical(Buffer.from(SVD_KEY), "SVD_KEY");
+}

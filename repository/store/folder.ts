@@ -1,0 +1,135 @@
+import { randomUUID } from "node:crypto";
+import { mkdir, open, readdir, rename, rm, stat, unlink } from "node:fs/promises";
+import { dirname, join, resolve } from "node:path";
+import { throwIfCancelled } from "../../driver/job.js";
+import { errnoOf, toSvdError } from "../../format/error.js";
+import { checkKey, type GetOptions, isKey, objectName, type Store, type StoredObject, tooShort } from "./store.js";
+
+/** Objects are written here, then renamed into place. No key starts with a dot, so listings skip it. */
+const STAGING_FOLDER = ".staging";
+const ABANDONED_AFTER_MS = 24 * 3600_000;
+
+function unlessMissing(error: unknown): undefined {
+  if (errnoOf(error) === "ENOENT") return undefined;
+  throw error;
+}
+
+async function syncFolder(path: string): Promise<void> {
+  if (process.platform === "win32") return;
+  const folder = await open(path, "r");
+  await folder.sync().finally(() => folder.close());
+}
+
+/** A store in a folder: one file for each object. */
+export class FolderStore implements Store {
+  readonly location: string;
+  readonly #root: string;
+  /** Folders whose own entries are known to be durable. */
+  readonly #folders = new Set<string>();
+  #swept = false;
+
+  constructor(path: string) {
+    this.location = path.replace(/(?<=[^/])\/+$/, "");
+    this.#root = resolve(path);
+  }
+
+  async put(key: string, data: Buffer): Promise<void> {
+    const path = this.#pathOf(key);
+    const staged = join(this.#root, STAGING_FOLDER, randomUUID());
+    try {
+      await this.#makeFolder(dirname(path));
+      await this.#prepareStaging();
+      const file = await open(staged, "wx");
+      try {
+        await file.writeFile(data);
+        await file.sync();
+      } finally {
+        await file.close();
+      }
+      await rename(staged, path);
+      await syncFolder(dirname(path));
+    } catch (error) {
+      await rm(staged, { force: true }).catch(() => {});
+      throw toSvdError(error, objectName(this, key));
+    }
+  }
+
+  async get(key: string, { range, signal }: GetOptions = {}): Promise<Buffer> {
+    throwIfCancelled(signal);
+    try {
+      const file = await open(this.#pathOf(key), "r");
+      try {
+        if (!range) return await file.readFile();
+        const data = Buffer.allocUnsafe(range.length);
+        for (let done = 0; done < data.length; ) {
+          const { bytesRead } = await file.read(data, done, data.length - done, range.offset + done);
+          if (bytesRead === 0) throw tooShort(this, key, range);
+          done += bytesRead;
+        }
+        return data;
+      } finally {
+        await file.close();
+      }
+    } catch (error) {
+      throw toSvdError(error, objectName(this, key));
+    }
+  }
+
+  async *list(prefix: string): AsyncGenerator<StoredObject> {
+    const pending = [prefix.slice(0, prefix.lastIndexOf("/") + 1)];
+    if (pending[0] !== "") checkKey(pending[0].slice(0, -1));
+    try {
+      for (let folder = pending.pop(); folder !== undefined; folder = pending.pop()) {
+        for (const name of (await readdir(join(this.#root, folder)).catch(unlessMissing)) ?? []) {
+          const key = folder + name;
+          if (!key.startsWith(prefix) || !isKey(key) || key === "lost+found") continue;
+          const status = await stat(join(this.#root, key)).catch(unlessMissing);
+          if (status?.isDirectory()) pending.push(`${key}/`);
+          else if (status?.isFile()) yield { key, sizeBytes: status.size, modified: status.mtime };
+        }
+      }
+    } catch (error) {
+      throw toSvdError(error, this.location);
+    }
+  }
+
+  async delete(key: string): Promise<void> {
+    const path = this.#pathOf(key);
+    try {
+      // Durably, or a crash could bring back a manifest whose data was deleted next.
+      await unlink(path)
+        .then(() => syncFolder(dirname(path)))
+        .catch(unlessMissing);
+    } catch (error) {
+      throw toSvdError(error, objectName(this, key));
+    }
+  }
+
+  async close(): Promise<void> {}
+
+  #pathOf(key: string): string {
+    checkKey(key);
+    return join(this.#root, key);
+  }
+
+  async #makeFolder(path: string): Promise<void> {
+    const firstMade = await mkdir(path, { recursive: true });
+    if (firstMade === undefined && this.#folders.has(path)) return;
+    // Another writer may have made a folder and not synced it yet, so go up to the root whoever made it.
+    const top = firstMade !== undefined && firstMade.length <= this.#root.length ? dirname(firstMade) : this.#root;
+    for (let folder = path; folder !== top; folder = dirname(folder)) await syncFolder(dirname(folder));
+    this.#folders.add(path);
+  }
+
+  /** Also removes, once, what killed writers left behind. */
+  async #prepareStaging(): Promise<void> {
+    const staging = join(this.#root, STAGING_FOLDER);
+    await mkdir(staging, { recursive: true });
+    if (this.#swept) return;
+    this.#swept = true;
+    for (const name of await readdir(staging)) {
+      const status = await stat(join(staging, name)).catch(unlessMissing);
+      if (status && Date.now() - status.mtimeMs > ABANDONED_AFTER_MS) await rm(join(staging, name), { force: true });
+    }
+  }
+}

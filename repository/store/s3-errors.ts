@@ -1,0 +1,28 @@
+import { type ErrorCode, errnoOf, SvdError, toSvdError } from "../../format/error.js";
+
+/** Error codes that S3 sends with a 4xx status, and that pass all the same. */
+const PASSING_NAMES = new Set(["RequestTimeout", "OperationAborted", "BadDigest", "IncompleteBody", "TimeoutError"]);
+const PASSING_ERRNOS = /^(ECONN\w+|EPIPE|ETIMEDOUT|E(HOST|NET)(UNREACH|DOWN)|EAI_AGAIN|ERR_STREAM_PREMATURE_CLOSE)$/;
+const CREDENTIALS_HINT = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE.";
+
+/** Sorts the SDK's failures into ours. Only UNAVAILABLE is retried. */
+export function fromS3Error(error: unknown, file: string): SvdError {
+  if (error instanceof SvdError || errnoOf(error) === "ABORT_ERR") return toSvdError(error, file);
+  const { name, message, $metadata } = error as Error & { $metadata?: { httpStatusCode?: number } };
+  const status = $metadata?.httpStatusCode ?? 0;
+  const said = `${name === "Error" ? "" : `${name}: `}${message || errnoOf(error)}`;
+  const fail = (code: ErrorCode, reason: string, hint?: string): SvdError =>
+    new SvdError(code, reason, { file, hint, cause: error });
+
+  // Not NOT_FOUND, which would pass for one missing object.
+  if (name === "NoSuchBucket") return fail("INVALID_ARGUMENT", "no such bucket", "Create the bucket first.");
+  if (name === "NoSuchKey") return fail("NOT_FOUND", "no such object");
+  if (name === "CredentialsProviderError") return fail("DENIED", "found no S3 credentials", CREDENTIALS_HINT);
+  if (name === "QuotaExceeded" || status === 507) return fail("NO_SPACE", said);
+  if (status === 401 || status === 403) return fail("DENIED", said, CREDENTIALS_HINT);
+  if (status === 416) return fail("CORRUPT", "the object is shorter than it should be");
+  // A 200 can still fail: its body breaks off, or reports an error in completing an upload.
+  const passingStatus = status === 200 || status === 408 || status === 429 || (status >= 500 && status !== 501);
+  const passing = passingStatus || PASSING_NAMES.has(name) || PASSING_ERRNOS.test(errnoOf(error) ?? "");
+  return fail(passing ? "UNAVAILABLE" : "IO", said);
+}
