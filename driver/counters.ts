@@ -1,0 +1,17 @@
+/** What the driver has done in this process. */
+export interface Counters {
+  /** Table look-ups answered from the cache. */
+  hits: number;
+  /** Slices loaded into the cache. */
+  misses: number;
+  /** Slices worked out from the layers' own tables, for want of a valid index. */
+  walks: number;
+  hostReads: number;
+  hostWrites: number;
+}
+
+export const counters: Counters = { hits: 0, misses: 0, walks: 0, hostReads: 0, hostWrites: 0 };
+
+export function readCounters(): Counters {
+  return { ...counters };
+}

@@ -1,0 +1,59 @@
+// The one narrow way to image files. Tests replace these members to record, fail and cut off host I/O.
+// Errors are the system's, and reads and writes may be short.
+import * as fs from "node:fs";
+import { constants } from "node:os";
+import { promisify } from "node:util";
+import { type FallocateMode, linux } from "./syscalls.js";
+
+export interface HostCalls {
+  open(path: string, flags: number, mode?: number): number;
+  close(fd: number): void;
+  read(fd: number, target: Buffer, start: number, length: number, position: number): Promise<number>;
+  readSync(fd: number, target: Buffer, start: number, length: number, position: number): number;
+  /** The count read, or minus errno. */
+  readNoWait(fd: number, target: Buffer, start: number, length: number, position: number): number;
+  write(fd: number, source: Buffer, start: number, length: number, position: number): Promise<number>;
+  writeSync(fd: number, source: Buffer, start: number, length: number, position: number): number;
+  /** Makes a file's bytes and size durable. */
+  sync(fd: number): Promise<void>;
+  truncate(fd: number, size: number): void;
+  fallocate(fd: number, mode: FallocateMode, position: number, length: number): Promise<void>;
+  link(from: string, to: string): void;
+  rename(from: string, to: string): void;
+  unlink(path: string): void;
+  /** Makes the names in a folder durable. */
+  syncFolder(path: string): Promise<void>;
+}
+
+function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
+  return (fd, buffer, start, length, position) =>
+    new Promise((resolve, reject) => {
+      (call as typeof fs.read)(fd, buffer, start, length, position, (error, count) =>
+        error ? reject(error) : resolve(count),
+      );
+    });
+}
+
+export const host: HostCalls = {
+  open: fs.openSync,
+  close: fs.closeSync,
+  read: transfer(fs.read),
+  readSync: fs.readSync,
+  readNoWait: linux?.readNoWait ?? (() => -constants.errno.EOPNOTSUPP),
+  write: transfer(fs.write),
+  writeSync: fs.writeSync,
+  sync: promisify(fs.fdatasync),
+  truncate: fs.ftruncateSync,
+  fallocate: linux?.fallocate ?? (() => Promise.reject(Object.assign(new Error("no fallocate"), { code: "ENOTSUP" }))),
+  link: fs.linkSync,
+  rename: fs.renameSync,
+  unlink: fs.unlinkSync,
+  async syncFolder(path) {
+    const fd = fs.openSync(path, "r");
+    try {
+      await promisify(fs.fsync)(fd);
+    } finally {
+      fs.closeSync(fd);
+    }
+  },
+};

@@ -1,0 +1,197 @@
+// A file's descriptor and locks. A chain may be deeper than the open-file limit, so the descriptors of
+// read-only files form a pool: an idle one may be closed, and is opened again when next needed.
+import { type BigIntStats, constants, fstatSync } from "node:fs";
+import { resolve } from "node:path";
+import { errnoOf, SvdError } from "../../format/error.js";
+import { host } from "./calls.js";
+import { type Access, lockForReading, lockForWriting, moveReadLock, unlockWriting } from "./image-lock.js";
+import { linux } from "./syscalls.js";
+
+const OPEN_FILE_LIMIT = Math.min(linux?.openFileLimit() ?? 256, 2 ** 16);
+/** The rest is for sockets, writable files and Node itself. */
+const POOL_SIZE = Math.max(OPEN_FILE_LIMIT >> 1, OPEN_FILE_LIMIT - 4096);
+const DEEP_CHAIN_FD = 48;
+
+/** Open descriptors that may be closed, oldest first. */
+const pool = new Set<Descriptor>();
+let tableGrown = false;
+
+/** The kernel's descriptor table doubles as it fills, stalling for milliseconds each time. Make that once. */
+function growDescriptorTable(fd: number): void {
+  tableGrown = true;
+  const last = linux?.duplicate(fd, Math.min(OPEN_FILE_LIMIT, 16_384) - 1) ?? -1;
+  if (last >= 0) host.close(last);
+}
+
+function openFile(path: string, flags: number, mode?: number): number {
+  if (pool.size >= POOL_SIZE) Descriptor.closeOneIdle();
+  for (;;) {
+    try {
+      // Without O_NONBLOCK, opening a named pipe would hang.
+      const fd = host.open(path, flags | constants.O_NONBLOCK, mode);
+      if (fd >= DEEP_CHAIN_FD && !tableGrown) growDescriptorTable(fd);
+      return fd;
+    } catch (error) {
+      if (errnoOf(error) !== "EMFILE" || !Descriptor.closeOneIdle()) throw error;
+    }
+  }
+}
+
+/** What tells one file from another, and one state of it from the next. */
+export interface FileState {
+  /** Device and inode. */
+  id: string;
+  inode: bigint;
+  size: number;
+  mtimeNs: bigint;
+  ctimeNs: bigint;
+  isDevice: boolean;
+}
+
+export function fileId(stats: BigIntStats): string {
+  return stats.isBlockDevice() ? `device ${stats.rdev}` : `${stats.dev}:${stats.ino}`;
+}
+
+function stateOf(fd: number): FileState {
+  const stats = fstatSync(fd, { bigint: true });
+  const isDevice = !stats.isFile();
+  if (isDevice && !(linux && stats.isBlockDevice())) {
+    throw new SvdError("INVALID_ARGUMENT", stats.isDirectory() ? "is a directory" : "is not a file or a block device");
+  }
+  const size = isDevice ? (linux?.seek(fd, 0, "end") ?? 0) : Number(stats.size);
+  return { id: fileId(stats), inode: stats.ino, size, mtimeNs: stats.mtimeNs, ctimeNs: stats.ctimeNs, isDevice };
+}
+
+export function isSameState(a: FileState, b: FileState): boolean {
+  return a.id === b.id && a.size === b.size && a.mtimeNs === b.mtimeNs && a.ctimeNs === b.ctimeNs;
+}
+
+export class Descriptor {
+  /** Absolute, since the working directory may change before the file is opened again. */
+  path: string;
+  access: Access;
+  /** As of opening, or of the last change to read-only. */
+  state: FileState;
+  #fd: number;
+  #closed = false;
+  /** Calls in the thread pool. Closing under one could hand its number to another file. */
+  #calls = 0;
+  #superseded: number[] | undefined;
+  #unpin: (() => void) | undefined;
+
+  /** `createMode` makes a new file with those permissions. */
+  constructor(path: string, access: Access, createMode?: number) {
+    const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL } = constants;
+    // Not resolve(path): `link/..` is the kernel's to work out.
+    this.path = path.startsWith("/") ? path : `${resolve()}/${path}`;
+    this.access = access;
+    const flags = (access === "write" ? O_RDWR : O_RDONLY) | (createMode === undefined ? 0 : O_CREAT | O_EXCL);
+    this.#fd = openFile(path, flags, createMode);
+    try {
+      if (access !== "unlocked") lockForReading(this.#fd);
+      if (access === "write") lockForWriting(this.#fd);
+      this.state = stateOf(this.#fd);
+    } catch (error) {
+      host.close(this.#fd);
+      throw error;
+    }
+    if (access !== "write") pool.add(this);
+  }
+
+  static closeOneIdle(): boolean {
+    for (const idle of pool) {
+      if (idle.#calls > 0) continue;
+      if (idle.access === "read") idle.#unpin ??= linux?.pin(idle.#fd);
+      pool.delete(idle);
+      host.close(idle.#fd);
+      idle.#fd = -1;
+      return true;
+    }
+    return false;
+  }
+
+  /** Good until the next `await`. */
+  get fd(): number {
+    if (this.#fd < 0) {
+      this.#fd = this.#reopen(constants.O_RDONLY);
+      pool.add(this);
+    }
+    return this.#fd;
+  }
+
+  /** Keeps the descriptor open for the length of an asynchronous call. */
+  async use<T>(call: (fd: number) => Promise<T>): Promise<T> {
+    const { fd } = this;
+    this.#calls++;
+    try {
+      return await call(fd);
+    } finally {
+      this.#calls--;
+      this.#closeSuperseded();
+    }
+  }
+
+  currentState(): FileState {
+    return stateOf(this.fd);
+  }
+
+  allowWriting(): void {
+    this.#calls++;
+    try {
+      const reader = this.fd;
+      this.#fd = this.#reopen(constants.O_RDWR);
+      this.#superseded = [...(this.#superseded ?? []), reader];
+      moveReadLock(reader, this.#fd);
+    } finally {
+      this.#calls--;
+      this.#closeSuperseded();
+    }
+    this.#dropPin();
+    lockForWriting(this.#fd);
+    this.access = "write";
+    pool.delete(this);
+  }
+
+  forbidWriting(): void {
+    this.state = this.currentState();
+    unlockWriting(this.#fd);
+    this.access = "read";
+    pool.add(this);
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    pool.delete(this);
+    this.#dropPin();
+    if (this.#fd >= 0) this.#superseded = [...(this.#superseded ?? []), this.#fd];
+    this.#fd = -1;
+    this.#closeSuperseded();
+  }
+
+  #reopen(flags: number): number {
+    if (this.#closed) throw new SvdError("INVALID_ARGUMENT", "the file has been closed");
+    const fd = openFile(this.path, flags);
+    try {
+      const now = stateOf(fd);
+      const mayChange = this.access === "unlocked" || now.isDevice;
+      if (mayChange ? now.id === this.state.id : isSameState(now, this.state)) return fd;
+      throw new SvdError("IO", "the file was changed or replaced while in use");
+    } catch (error) {
+      host.close(fd);
+      throw error;
+    }
+  }
+
+  #dropPin(): void {
+    this.#unpin?.();
+    this.#unpin = undefined;
+  }
+
+  #closeSuperseded(): void {
+    if (this.#calls > 0 || !this.#superseded) return;
+    const superseded = this.#superseded;
+    this.#superseded = undefined;
+    for (const fd of superseded) host.close(fd);
+  }
+}

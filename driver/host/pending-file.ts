@@ -1,0 +1,112 @@
+// A new file is written under a temporary name and given its own only when whole, so a failure leaves no
+// half file and does not harm the one that it was to replace.
+import { fchmodSync, fchownSync, lstatSync, readlinkSync, realpathSync, type Stats } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
+import { host } from "./calls.js";
+import { HostFile } from "./file.js";
+
+const MOST_LINKS = 40;
+
+/** The real place of `path`, which need not exist. A link is followed, as opening it would. */
+function locate(path: string, followLinks: boolean): { target: string; existing: Stats | undefined } {
+  let next = path;
+  for (let links = 0; links < MOST_LINKS; links++) {
+    const target = join(realpathSync.native(dirname(next)), basename(next));
+    const existing = lstatSync(target, { throwIfNoEntry: false });
+    if (!followLinks || !existing?.isSymbolicLink()) return { target, existing };
+    const link = readlinkSync(target);
+    next = link.startsWith("/") ? link : `${dirname(target)}/${link}`;
+  }
+  throw new SvdError("INVALID_ARGUMENT", "too many levels of symbolic links");
+}
+
+/** As far as we are allowed to. */
+export function copyOwnership(file: HostFile, { uid, gid, mode }: Stats): void {
+  for (const change of [(fd: number) => fchownSync(fd, uid, gid), (fd: number) => fchmodSync(fd, mode & 0o777)]) {
+    try {
+      change(file.descriptor.fd);
+    } catch (error) {
+      if (!["EPERM", "EINVAL", "ENOTSUP"].includes(errnoOf(error) ?? "")) throw error;
+    }
+  }
+}
+
+export class PendingFile {
+  /** Closing it is the caller's job, after `publish`. */
+  readonly file: HostFile;
+  readonly #target: string;
+  /** The file to be replaced, locked so that nobody is using it. */
+  readonly #replaced: HostFile | undefined;
+  /** Undefined once published, and for a block device, which is written in place. */
+  #temporary: string | undefined;
+
+  /** `like` is the file whose owner and permissions the new one gets, if it replaces none. */
+  constructor(path: string, { replace, like }: { replace: boolean; like?: Stats }) {
+    try {
+      const { target, existing } = locate(path, replace);
+      if (existing && !replace) throw new SvdError("EXISTS", "already exists, and will not be overwritten");
+      this.#target = target;
+      this.#replaced = existing && new HostFile(target, "write", { name: path });
+      if (this.#replaced?.isDevice) {
+        this.file = this.#replaced;
+        return;
+      }
+      const model = existing ?? like;
+      const temporary = join(dirname(target), `.svd-${process.pid}-${Math.random().toString(36).slice(2)}.part`);
+      this.file = new HostFile(temporary, "write", { name: path, createMode: model ? 0o600 : 0o644 });
+      this.#temporary = temporary;
+      this.file.volatile = true;
+      if (model) copyOwnership(this.file, model);
+    } catch (error) {
+      this.abandon();
+      throw toSvdError(error, path);
+    }
+  }
+
+  /** Without `durable`, a file that replaces nothing is left for the kernel to write back in its own time. */
+  async publish({ durable = true }: { durable?: boolean } = {}): Promise<void> {
+    const flush = durable || this.#replaced !== undefined;
+    this.file.volatile = false;
+    if (flush) await this.file.sync();
+    if (this.#temporary === undefined) return;
+    try {
+      this.#takeName(this.#temporary);
+      this.file.descriptor.path = this.#target;
+      if (flush) await host.syncFolder(dirname(this.#target));
+    } catch (error) {
+      throw toSvdError(error, this.file.name);
+    }
+    this.#temporary = undefined;
+    this.#replaced?.close();
+  }
+
+  /** Closes the file, and removes it unless it has been published. */
+  abandon(): void {
+    this.#replaced?.close();
+    this.file?.close();
+    try {
+      if (this.#temporary !== undefined) host.unlink(this.#temporary);
+    } catch {
+      // The failure that led here is the one to report.
+    }
+    this.#temporary = undefined;
+  }
+
+  #takeName(temporary: string): void {
+    if (!this.#replaced) {
+      // Unlike rename, link refuses a name that was taken meanwhile. Some file systems have no links.
+      try {
+        host.link(temporary, this.#target);
+        this.#temporary = this.#target;
+        host.unlink(temporary);
+        return;
+      } catch (error) {
+        const noLinks = ["EPERM", "ENOTSUP", "ENOSYS"].includes(errnoOf(error) ?? "");
+        if (!noLinks || lstatSync(this.#target, { throwIfNoEntry: false })) throw error;
+      }
+    }
+    host.rename(temporary, this.#target);
+    this.#temporary = this.#replaced ? undefined : this.#target;
+  }
+}
