@@ -1,0 +1,46 @@
+// A client that sends its next request as soon as it has a reply is quicker than a sleep and a wake-up. So after
+// replying, the server asks the socket again for a moment. It does so only while that pays, and only for a client
+// that has the server to itself; an idle server sleeps.
+import { availableParallelism } from "node:os";
+import type { Wire } from "./wire.js";
+
+const PATIENCE_MS = 0.05;
+/** The longest that polling keeps the event loop from its other work. */
+const SLICE_MS = 0.5;
+const MIN_STREAK = 4;
+const MAX_STREAK = 1024;
+
+export class Poller {
+  /** Requests at the disks. Their results come through the event loop, which polling would hold up. */
+  requestsInFlight = 0;
+  readonly #hasSpareCore = availableParallelism() > 1;
+  #wire: Wire | undefined;
+  /** Wake-ups in a row for `#wire`, and how many it takes to start polling. Failure doubles that. */
+  #streak = 0;
+  #neededStreak = MIN_STREAK;
+  #sliceEnd = 0;
+
+  /** The event loop has woken for `wire`. */
+  woke(wire: Wire): void {
+    this.#streak = wire === this.#wire ? this.#streak + 1 : 0;
+    this.#wire = wire;
+    const worthIt = this.#hasSpareCore && this.#streak >= this.#neededStreak && wire.direct;
+    this.#sliceEnd = worthIt ? performance.now() + SLICE_MS : 0;
+  }
+
+  /** The number of bytes that came into `inbox` in time. */
+  poll(wire: Wire, inbox: Buffer): number {
+    if (this.#sliceEnd === 0 || this.requestsInFlight > 0) return 0;
+    const start = performance.now();
+    if (start > this.#sliceEnd) return 0;
+    do {
+      const length = wire.receiveNow(inbox, 0, inbox.length);
+      if (length === 0) continue;
+      this.#neededStreak = Math.max(MIN_STREAK, this.#neededStreak >> 1);
+      return length;
+    } while (performance.now() - start < PATIENCE_MS);
+    this.#streak = 0;
+    this.#neededStreak = Math.min(MAX_STREAK, this.#neededStreak * 2);
+    return 0;
+  }
+}

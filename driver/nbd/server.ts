@@ -1,0 +1,186 @@
+import { createServer, type Server, type Socket } from "node:net";
+import { SvdError, toSvdError } from "../../format/error.js";
+import { type Endpoint, formatNbdUri } from "../../format/nbd/uri.js";
+import { MiB } from "../../format/units.js";
+import { Export, type ExportCounters, type ExportOptions } from "./export.js";
+import { Handshake } from "./handshake.js";
+import { type ListenAddress, listenOn } from "./listen.js";
+import { loadTls, type TlsAcceptor, type TlsCredentials } from "./tls.js";
+import { Commons, Transmission } from "./transmission.js";
+import { Wire } from "./wire.js";
+
+export interface NbdServerOptions {
+  /** With credentials, a client learns nothing before it has started TLS. */
+  tls?: TlsCredentials;
+  /** Default 1,024. */
+  maxConnections?: number;
+  /** How long a client may take to choose an export. Default 10 s. */
+  handshakeTimeoutMs?: number;
+  /** How long a client may leave a transfer unfinished while others, or `close`, wait for it. Default 5 s. */
+  stallTimeoutMs?: number;
+  /** Hears of disk errors and of clients that were dropped, at most ten times in ten seconds. */
+  onNotice?: (message: string) => void;
+}
+
+const NOTICE_WINDOW_MS = 10_000;
+const MAX_NOTICES_IN_WINDOW = 10;
+/** A Unix socket's buffer does not grow by itself, and by default is too small for sequential reads. */
+const WIDE_SEND_BUFFER_BYTES = 1 * MiB;
+/** Those buffers are kernel memory, so a crowd does not get them. */
+const MAX_WIDE_CONNECTIONS = 32;
+
+/** Serves disks over NBD. The disks stay the caller's, to flush and close. */
+export class NbdServer {
+  readonly #options: NbdServerOptions;
+  readonly #stallTimeoutMs: number;
+  readonly #commons: Commons;
+  readonly #exports = new Map<string, Export>();
+  readonly #listeners: Server[] = [];
+  /** Oldest first. */
+  readonly #handshakes = new Set<Handshake>();
+  readonly #clients = new Map<Transmission, Wire>();
+  #endpoint: Endpoint | undefined;
+  #closing: Promise<void> | undefined;
+  readonly #recentNotices = new Set<string>();
+
+  constructor(options: NbdServerOptions = {}) {
+    this.#options = options;
+    this.#stallTimeoutMs = options.stallTimeoutMs ?? 5000;
+    this.#commons = new Commons(this.#stallTimeoutMs);
+  }
+
+  addExport(options: ExportOptions): void {
+    if (this.#exports.has(options.name)) throw new SvdError("EXISTS", `an export named "${options.name}" exists`);
+    this.#exports.set(options.name, new Export(options));
+  }
+
+  /** Finishes the export's requests in flight and drops its clients. After that its disk is not touched again. */
+  async removeExport(name: string): Promise<void> {
+    const removed = this.#find(name);
+    this.#exports.delete(name);
+    await this.#dismiss([...this.#clients].filter(([client]) => client.agreement.export === removed));
+  }
+
+  counters(exportName: string): ExportCounters {
+    return { ...this.#find(exportName).counters };
+  }
+
+  /** May be called again, to listen in several places. */
+  async listen(address: ListenAddress = {}): Promise<void> {
+    const tls = this.#options.tls && (await loadTls(this.#options.tls));
+    const listener = createServer({ pauseOnConnect: true, allowHalfOpen: true, noDelay: true, keepAlive: true });
+    listener.on("connection", (socket) => void this.#serve(socket, tls));
+    const endpoint = await listenOn(listener, address);
+    if (this.#closing) {
+      listener.close();
+      throw new SvdError("CANCELLED", "the server is closed");
+    }
+    listener.on("error", (error) => this.#notice(`cannot accept a client: ${toSvdError(error).message}`));
+    this.#listeners.push(listener);
+    this.#endpoint ??= endpoint;
+  }
+
+  /** Where clients find an export, at the first address listened on. */
+  uri(exportName = ""): string {
+    if (!this.#endpoint) throw new SvdError("UNAVAILABLE", "the server listens on no known address");
+    return formatNbdUri({ endpoint: this.#endpoint, exportName, tls: this.#options.tls !== undefined });
+  }
+
+  /** Stops accepting, removes the socket files that it made, finishes the requests in flight and drops all clients. */
+  close(): Promise<void> {
+    if (this.#closing) return this.#closing;
+    for (const listener of this.#listeners) listener.close();
+    for (const { wire } of this.#handshakes) wire.socket.destroy();
+    this.#closing = this.#dismiss([...this.#clients]);
+    return this.#closing;
+  }
+
+  #find(name: string): Export {
+    const found = this.#exports.get(name);
+    if (!found) throw new SvdError("NOT_FOUND", `no export is named "${name}"`);
+    return found;
+  }
+
+  #isOnOffer(candidate: Export): boolean {
+    return !this.#closing && this.#exports.get(candidate.options.name) === candidate;
+  }
+
+  /**
+   * Requests that have not started get no ESHUTDOWN: QEMU would pass that on to its guest as an I/O error, whereas it
+   * sends an unanswered request again after reconnecting.
+   */
+  async #dismiss(clients: [Transmission, Wire][]): Promise<void> {
+    await Promise.all(
+      clients.map(async ([client, wire]) => {
+        await client.stop();
+        const deadline = setTimeout(() => wire.socket.destroy(), this.#stallTimeoutMs);
+        await client.finished;
+        clearTimeout(deadline);
+      }),
+    );
+  }
+
+  async #serve(socket: Socket, tls: TlsAcceptor | undefined): Promise<void> {
+    const address = socket.remoteAddress;
+    const dropped = (reason: string) => this.#notice(`dropped a client${address ? ` at ${address}` : ""}: ${reason}`);
+    if (!this.#makeRoom()) {
+      socket.destroy();
+      return dropped("too many connections");
+    }
+
+    const handshake = new Handshake(new Wire(socket, tls ? undefined : this.#commons.inbox), this.#exports, tls);
+    const deadline = setTimeout(() => {
+      dropped("its handshake took too long");
+      handshake.wire.socket.destroy();
+    }, this.#options.handshakeTimeoutMs ?? 10_000);
+    this.#handshakes.add(handshake);
+    const agreement = await handshake.run().catch((thrown: unknown) => {
+      const error = toSvdError(thrown);
+      if (error.code !== "UNAVAILABLE" && !this.#closing) dropped(error.message);
+      handshake.wire.socket.destroy();
+    });
+    const { wire } = handshake;
+    const admitted = agreement && this.#isOnOffer(agreement.export) && !wire.socket.destroyed;
+    if (!admitted) {
+      wire.finish();
+      await wire.closed;
+    }
+    clearTimeout(deadline);
+    this.#handshakes.delete(handshake);
+    if (!admitted) return;
+
+    if (!address && this.#clients.size < MAX_WIDE_CONNECTIONS) wire.setSendBufferSize(WIDE_SEND_BUFFER_BYTES);
+    const client = new Transmission(wire, agreement, this.#commons, {
+      clientDropped: dropped,
+      diskFailed: (error) => this.#notice(`a request failed: ${error.message}`),
+    });
+    await this.#attend(client, wire, handshake.rest());
+  }
+
+  async #attend(client: Transmission, wire: Wire, early: Buffer): Promise<void> {
+    const { counters, options } = client.agreement.export;
+    this.#clients.set(client, wire);
+    counters.connections++;
+    counters.totalConnections++;
+    client.start(early);
+    await client.finished;
+    this.#clients.delete(client);
+    if (--counters.connections === 0 && this.#isOnOffer(client.agreement.export)) options.onIdle?.();
+  }
+
+  /** In a full server, whoever has lingered longest in the handshake gives way. */
+  #makeRoom(): boolean {
+    if (this.#handshakes.size + this.#clients.size < (this.#options.maxConnections ?? 1024)) return true;
+    const [oldest] = this.#handshakes;
+    oldest?.wire.socket.destroy();
+    return this.#handshakes.delete(oldest);
+  }
+
+  #notice(message: string): void {
+    const recent = this.#recentNotices;
+    if (recent.has(message) || recent.size >= MAX_NOTICES_IN_WINDOW) return;
+    recent.add(message);
+    setTimeout(() => recent.delete(message), NOTICE_WINDOW_MS).unref();
+    this.#options.onNotice?.(message);
+  }
+}
