@@ -1,5 +1,6 @@
 // recv and send on the calling thread. Unlike Node's readSync, they report "not now" without building an exception.
 import { createRequire } from "node:module";
+import { linux } from "./syscalls.js";
 
 export interface SocketCalls {
   /** The number of bytes moved. Zero stands for everything else: not ready, closed or failed. */
@@ -18,31 +19,25 @@ function bind(): SocketCalls {
   const libc = koffi.load("libc.so.6");
   const recv = libc.func("intptr_t recv(int, uintptr_t, size_t, int)");
   const send = libc.func("intptr_t send(int, uintptr_t, size_t, int)");
-  const setsockopt = libc.func("int setsockopt(int, int, int, const void *, unsigned)");
+  const setsockopt = libc.func("int setsockopt(int, int, int, const void *, uint32_t)");
   const addresses = new WeakMap<Buffer, number>();
-  const addressOf = (buffer: Buffer): number => {
+  const addressOf = (buffer: Buffer, start: number, length: number): number => {
+    if (!(start >= 0 && length >= 0 && start + length <= buffer.length)) throw new RangeError("range past a buffer");
     let address = addresses.get(buffer);
     if (address === undefined) {
       address = Number(koffi.address(buffer));
       addresses.set(buffer, address);
     }
-    return address;
+    return address + start;
   };
   return {
-    receive: (fd, target, start, length) => Math.max(0, recv(fd, addressOf(target) + start, length, MSG_DONTWAIT)),
+    receive: (fd, target, start, length) =>
+      Math.max(0, recv(fd, addressOf(target, start, length), length, MSG_DONTWAIT)),
     send: (fd, source, start, length) =>
-      Math.max(0, send(fd, addressOf(source) + start, length, MSG_DONTWAIT | MSG_NOSIGNAL)),
+      Math.max(0, send(fd, addressOf(source, start, length), length, MSG_DONTWAIT | MSG_NOSIGNAL)),
     setSendBufferSize: (fd, sizeBytes) => void setsockopt(fd, SOL_SOCKET, SO_SNDBUF, Int32Array.of(sizeBytes), 4),
   };
 }
 
-let calls: SocketCalls | undefined;
-
-/** Undefined where the calls cannot be reached; streams then do all the work. */
-export function socketCalls(): SocketCalls | undefined {
-  if (process.platform !== "linux") return undefined;
-  try {
-    calls ??= bind();
-  } catch {}
-  return calls;
-}
+/** Undefined where system calls cannot be reached; streams then do all the work. */
+export const socketCalls: SocketCalls | undefined = linux && bind();

@@ -30,7 +30,7 @@ export class Wire {
       socket.destroy();
       const onread = { buffer: inbox, callback: (length: number) => this.onBytes(inbox, length) };
       this.socket = new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts);
-      this.#calls = socketCalls();
+      this.#calls = socketCalls;
       this.#fd = handle.fd;
     } else {
       this.socket = socket.on("data", this.#deliver);
