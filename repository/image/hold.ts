@@ -20,7 +20,7 @@ export function holdWhileOpen(
   const pins: string[] = [];
   let pinnedAtMs = Number.NEGATIVE_INFINITY;
   let lastNotice = "";
-  let looking: Promise<void> | undefined;
+  let looking = false;
 
   const look = async (): Promise<void> => {
     if (Date.now() - pinnedAtMs < PIN_TRUSTED_MS || (await listAll(store, manifestKey(version))).length > 0) return;
@@ -38,13 +38,12 @@ export function holdWhileOpen(
     // The pin before last, because a collection may have listed the pins just before this one was written.
     if (pins.length > 2) await store.delete(pins.shift() as string);
   };
-  const timer = setInterval(() => {
+  const timer = setInterval(async () => {
+    if (looking) return;
+    looking = true;
     // In an outage the reads complain; the next look tries again.
-    looking ??= look()
-      .catch(() => {})
-      .finally(() => {
-        looking = undefined;
-      });
+    await look().catch(() => {});
+    looking = false;
   }, LOOK_MS).unref();
 
   return async () => {
