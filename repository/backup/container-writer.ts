@@ -1,0 +1,66 @@
+import { settleAll } from "../../driver/job.js";
+import { ContainerBuilder } from "./container.js";
+import { CONTAINER_SLOTS } from "./layout.js";
+import { randomId } from "./records.js";
+import type { ChunkRef } from "./runs.js";
+import type { Shelf } from "./shelf.js";
+
+const GROUPS_COMPRESSING = 16;
+const UPLOADS_AT_ONCE = 2;
+
+/** Appends chunks to new containers. Compression and uploads go on behind the caller. */
+export class ContainerWriter {
+  readonly #shelf: Shelf;
+  readonly #uploads: Promise<void>[] = [];
+  #builder: ContainerBuilder | undefined;
+  #nextSlot = 0;
+
+  constructor(shelf: Shelf) {
+    this.#shelf = shelf;
+  }
+
+  store(hash: string, chunk: Buffer): ChunkRef {
+    return this.#fillSlot((builder, slot) => builder.store(slot, hash, chunk));
+  }
+
+  forward(popular: ChunkRef): ChunkRef {
+    return this.#fillSlot((builder, slot) => builder.forward(slot, popular));
+  }
+
+  /** Call this every few megabytes: it bounds memory, and reports a failed upload. */
+  async catchUp(): Promise<void> {
+    await this.#builder?.catchUp(GROUPS_COMPRESSING);
+    while (this.#uploads.length > UPLOADS_AT_ONCE) await this.#uploads.shift();
+  }
+
+  /** Makes every chunk durable. */
+  async finish(): Promise<void> {
+    this.#upload();
+    await settleAll(this.#uploads.splice(0));
+  }
+
+  /** After a failure: waits until nothing is still being written. */
+  async abandon(): Promise<void> {
+    await Promise.allSettled(this.#uploads.splice(0));
+  }
+
+  #fillSlot(fill: (builder: ContainerBuilder, slot: number) => void): ChunkRef {
+    this.#builder ??= new ContainerBuilder(this.#shelf.repository, randomId());
+    const ref = { container: this.#builder.edition, slot: this.#nextSlot++ };
+    fill(this.#builder, ref.slot);
+    if (this.#nextSlot === CONTAINER_SLOTS) this.#upload();
+    return ref;
+  }
+
+  #upload(): void {
+    const builder = this.#builder;
+    if (!builder) return;
+    this.#builder = undefined;
+    this.#nextSlot = 0;
+    const { edition } = builder;
+    const upload = builder.finish().then((content) => this.#shelf.put(edition, content));
+    // Reported when it is awaited.
+    upload.catch(() => {});
+    this.#uploads.push(upload);
+  }
+}

@@ -1,0 +1,123 @@
+// A backup exists once its manifest does. The manifest is small; the map and the recipes say where the data is.
+import { SvdError } from "../../format/error.js";
+import { struct, u32 } from "../../format/struct.js";
+import { formatVersionName, isVersionId, selectId, type VersionName } from "../names.js";
+import type { Repository } from "../repository.js";
+import { ChunkSet } from "./chunk-set.js";
+import { type DiskKeys, diskKeys, diskNameOf, MANIFESTS, MAX_DISK_SIZE, RECIPE_CHUNKS } from "./layout.js";
+import { decodeList, encodeList, idField, randomId } from "./records.js";
+import { decodeRuns, encodeRuns, type Run } from "./runs.js";
+import { getPacked, pack, putPacked } from "./sealed.js";
+
+const VERSION = 1;
+const SPARE = ".spare";
+
+export interface Manifest {
+  /** ISO 8601, in UTC. */
+  time: string;
+  sizeBytes: number;
+  /** What the backup added to the repository when it was made. */
+  addedBytes: number;
+  /** The layers that it was read from, if each had a stamp. */
+  layers: { count: number; digest: string } | null;
+}
+
+export interface BackupMap {
+  /** Recipe IDs by their place on the disk. Where there is none, the disk is zero. */
+  recipes: Map<number, string>;
+  /** Every chunk that the recipes name. */
+  chunks: ChunkSet;
+}
+
+/** With two copies, the loss of one shows, and harms nothing. */
+export function manifestCopies(disk: DiskKeys, id: string): [string, string] {
+  return [disk.manifests + id, disk.manifests + id + SPARE];
+}
+
+export async function putManifest(
+  repository: Repository,
+  disk: DiskKeys,
+  id: string,
+  manifest: Manifest,
+): Promise<void> {
+  const copies = manifestCopies(disk, id);
+  const block = await pack(repository, copies[0], Buffer.from(JSON.stringify({ version: VERSION, ...manifest })));
+  for (const key of copies) await repository.store.put(key, block);
+}
+
+export function getManifest(
+  repository: Repository,
+  disk: DiskKeys,
+  id: string,
+  copies: readonly string[] = manifestCopies(disk, id),
+): Promise<Manifest> {
+  return getPacked(repository, disk.manifests + id, decodeManifest, copies);
+}
+
+function decodeManifest(content: Buffer): Manifest {
+  const { version, ...manifest } = JSON.parse(content.toString());
+  if (version !== VERSION) {
+    throw new SvdError("UNSUPPORTED", `the backup has format version ${version}; this svd reads ${VERSION}`, {
+      hint: "Use a newer svd.",
+    });
+  }
+  if (!Number.isInteger(manifest.sizeBytes) || manifest.sizeBytes < 0 || manifest.sizeBytes > MAX_DISK_SIZE) {
+    throw new SvdError("CORRUPT", "the size of the disk is out of range");
+  }
+  return manifest;
+}
+
+export async function deleteManifest({ store }: Repository, disk: DiskKeys, id: string): Promise<void> {
+  for (const key of manifestCopies(disk, id).reverse()) await store.delete(key);
+}
+
+/** The IDs of each disk's backups, oldest first, by name. It reads no object. */
+export async function listBackupIds({ store, keyring }: Repository, only?: string): Promise<Map<string, string[]>> {
+  const found = new Map<string, Set<string>>();
+  for await (const { key } of store.list(only === undefined ? MANIFESTS : diskKeys(keyring, only).manifests)) {
+    const name = diskNameOf(keyring, key);
+    const id = key.slice(key.lastIndexOf("/") + 1).replace(SPARE, "");
+    if (name !== undefined && isVersionId(id)) found.set(name, (found.get(name) ?? new Set<string>()).add(id));
+  }
+  return new Map([...found.keys()].sort().map((name) => [name, [...(found.get(name) ?? [])].sort()]));
+}
+
+export async function backupIdsOf(repository: Repository, name: string): Promise<string[]> {
+  return (await listBackupIds(repository, name)).get(name) ?? [];
+}
+
+export function noSuchVersion({ store }: Repository, wanted: VersionName): SvdError {
+  const hint = "svd repo list shows what there is.";
+  return new SvdError("NOT_FOUND", `there is no ${formatVersionName(wanted)}`, { file: store.location, hint });
+}
+
+export async function findBackupId(repository: Repository, wanted: VersionName): Promise<string> {
+  const id = selectId(await backupIdsOf(repository, wanted.name), wanted);
+  if (id === undefined) throw noSuchVersion(repository, wanted);
+  return id;
+}
+
+const MAP_ENTRY = struct({ index: u32, recipe: idField });
+
+export function putMap(repository: Repository, disk: DiskKeys, id: string, map: BackupMap): Promise<void> {
+  const entries = [...map.recipes].map(([index, recipe]) => ({ index, recipe })).sort((a, b) => a.index - b.index);
+  return putPacked(repository, disk.maps + id, Buffer.concat([encodeList(MAP_ENTRY, entries), map.chunks.encode()]));
+}
+
+export function getMap(repository: Repository, disk: DiskKeys, id: string): Promise<BackupMap> {
+  return getPacked(repository, disk.maps + id, (content) => {
+    const [entries, rest] = decodeList(MAP_ENTRY, content);
+    return { recipes: new Map(entries.map(({ index, recipe }) => [index, recipe])), chunks: ChunkSet.decode(rest) };
+  });
+}
+
+/** Returns the new recipe's ID. */
+export async function putRecipe(repository: Repository, disk: DiskKeys, runs: readonly Run[]): Promise<string> {
+  const recipe = randomId();
+  await putPacked(repository, disk.recipes + recipe, encodeRuns(runs));
+  return recipe;
+}
+
+export function getRecipe(repository: Repository, disk: DiskKeys, recipe: string): Promise<Run[]> {
+  return getPacked(repository, disk.recipes + recipe, (content) => decodeRuns(content, RECIPE_CHUNKS));
+}

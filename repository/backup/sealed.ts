@@ -1,0 +1,81 @@
+// Every stored byte of a backup belongs to a sealed block, which is checked before it is used.
+import { loadZstd } from "../../driver/codec/zstd.js";
+import { SvdError, toSvdError } from "../../format/error.js";
+import { MiB } from "../../format/units.js";
+import { isDamage, type Repository } from "../repository.js";
+import { type GetOptions, objectName } from "../store/store.js";
+
+const PURPOSE = "backup";
+const LENGTH_SIZE = 4;
+const MAX_CONTENT_BYTES = 1024 * MiB;
+
+/** Whether another copy is worth a try. A bad sector shows as IO. */
+export function isUnreadable(error: unknown): error is SvdError {
+  return isDamage(error) || (error instanceof SvdError && error.code === "IO");
+}
+
+/** For `catch`: lets everything else through. */
+export function onUnreadable<T>(handle: (error: SvdError) => T): (error: unknown) => T {
+  return (error) => {
+    if (isUnreadable(error)) return handle(error);
+    throw error;
+  };
+}
+
+/** Compresses and seals. Zeroes after the frame bring the block up to at least `minBytes`. */
+export async function pack({ keyring }: Repository, context: string, content: Buffer, minBytes = 0): Promise<Buffer> {
+  const frame = await (await loadZstd()).compress(content);
+  const length = Buffer.alloc(LENGTH_SIZE);
+  length.writeUInt32BE(content.length);
+  const padding = Buffer.alloc(Math.max(0, minBytes - frame.length));
+  return keyring.seal(PURPOSE, context, Buffer.concat([length, frame, padding]));
+}
+
+export async function unpack({ keyring }: Repository, context: string, block: Buffer): Promise<Buffer> {
+  const packed = keyring.unseal(PURPOSE, context, block);
+  const length = packed.readUInt32BE(0);
+  if (length <= MAX_CONTENT_BYTES) {
+    const content = Buffer.allocUnsafe(length);
+    if ((await (await loadZstd()).decompress(packed.subarray(LENGTH_SIZE), content)) === length) return content;
+  }
+  throw new SvdError("CORRUPT", "a block has the wrong length");
+}
+
+export type Fetch = (range?: GetOptions["range"]) => Promise<Buffer>;
+
+/** Runs `read` on one copy of an object after another, until one is sound. A cache gets a second chance. */
+export async function readSound<T>(
+  { store }: Repository,
+  copies: readonly string[],
+  read: (fetch: Fetch) => Promise<T>,
+): Promise<T> {
+  let failure: SvdError | undefined;
+  for (const key of copies) {
+    for (const refetch of [false, true]) {
+      try {
+        return await read((range) => store.get(key, { range, refetch }));
+      } catch (thrown) {
+        const error = toSvdError(thrown, objectName(store, key));
+        if (!isUnreadable(error)) throw error;
+        if (failure === undefined || failure.code === "NOT_FOUND") failure = error;
+        if (error.code !== "CORRUPT") break;
+      }
+    }
+  }
+  throw failure;
+}
+
+/** Stores an object that is one block. */
+export async function putPacked(repository: Repository, key: string, content: Buffer): Promise<void> {
+  await repository.store.put(key, await pack(repository, key, content));
+}
+
+/** Reads an object that is one block. All its copies are sealed under the key of the first. */
+export function getPacked<T>(
+  repository: Repository,
+  key: string,
+  decode: (content: Buffer) => T,
+  copies: readonly string[] = [key],
+): Promise<T> {
+  return readSound(repository, copies, async (fetch) => decode(await unpack(repository, key, await fetch())));
+}
