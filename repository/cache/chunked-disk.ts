@@ -7,7 +7,7 @@ import { ReadAhead } from "./read-ahead.js";
 
 /** A backup or a published image, seen as chunks. */
 export interface ChunkSource {
-  /** For messages. */
+  /** NAME@ID. */
   readonly name: string;
   readonly size: number;
   /** Undefined for a chunk that is known to be all zeroes. Called on every read. */
@@ -19,6 +19,7 @@ export interface ChunkSource {
 
 /** A read-only disk whose chunks come on demand through a cache. It owns both. */
 export class ChunkedDisk implements Disk {
+  readonly version: string;
   readonly size: number;
   readonly readOnly = true;
   readonly #readAhead = new ReadAhead((chunkIndex) => this.#prefetch(chunkIndex));
@@ -29,6 +30,7 @@ export class ChunkedDisk implements Disk {
     private readonly source: ChunkSource,
     private readonly cache: ChunkCache,
   ) {
+    this.version = source.name;
     this.size = source.size;
   }
 
@@ -48,7 +50,7 @@ export class ChunkedDisk implements Disk {
   }
 
   async read(offset: number, target: Buffer): Promise<void> {
-    checkRange(this, offset, target.length, this.source.name);
+    checkRange(this, offset, target.length, this.version);
     const reads: Promise<void>[] = [];
     for (let done = 0; done < target.length; ) {
       const chunkIndex = Math.floor((offset + done) / CHUNK_SIZE);
@@ -62,12 +64,12 @@ export class ChunkedDisk implements Disk {
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {
-    checkRange(this, offset, length, this.source.name);
+    checkRange(this, offset, length, this.version);
     return this.source.extents(offset, length);
   }
 
   write(): Promise<void> {
-    return Promise.reject(new SvdError("READ_ONLY", "the disk is open read-only", { file: this.source.name }));
+    return Promise.reject(new SvdError("READ_ONLY", "the disk is open read-only", { file: this.version }));
   }
 
   zero(): Promise<void> {

@@ -26,8 +26,12 @@ function parseNote(note: string, names: string[]): (ReplicaMeasurement | undefin
   }
 }
 
-/** Keeps `replicas.peers` up to date until the returned function is called. */
-export function exchangeMeasurements(replicas: ReplicaSet<{ location: string }>, shared: SharedTier): () => void {
+/** Keeps `replicas.peers` up to date until `closed`. */
+export function exchangeMeasurements(
+  replicas: ReplicaSet<{ location: string }>,
+  shared: SharedTier,
+  closed: AbortSignal,
+): void {
   const host = randomUUID();
   const names = replicas.states().map(({ location }) => nameOf(location));
   let readsPosted = 0;
@@ -50,5 +54,5 @@ export function exchangeMeasurements(replicas: ReplicaSet<{ location: string }>,
       .slice(0, MOST_PEERS);
   };
   const timer = setInterval(post, POST_MS).unref();
-  return () => clearInterval(timer);
+  closed.addEventListener("abort", () => clearInterval(timer));
 }

@@ -61,6 +61,7 @@ async function firstInOrder<T>(attempts: (() => Promise<T>)[]): Promise<T> {
 export class Mirrors {
   readonly replicas: ReplicaSet<Mirror>;
   readonly #closing = new AbortController();
+  readonly closed: AbortSignal = this.#closing.signal;
 
   private constructor(
     private readonly mirrors: Mirror[],
@@ -69,7 +70,7 @@ export class Mirrors {
   ) {
     const { policy = REPLICA_POLICIES.latency, onNotice } = options;
     this.replicas = new ReplicaSet(mirrors, { policy, onNotice });
-    setMaxListeners(0, this.#closing.signal);
+    setMaxListeners(0, this.closed);
   }
 
   /** One repository that is open already, retries by itself, and stays open. */
@@ -108,7 +109,7 @@ export class Mirrors {
 
   /** Runs `work` on the copy that the policy picks. See `ReplicaSet.read`. */
   read<R>(work: (repository: Repository, signal: AbortSignal) => Promise<R>): Promise<R> {
-    const { signal } = this.#closing;
+    const signal = this.closed;
     return this.#retry(
       () => this.replicas.read(async (mirror, done) => work(await mirror.repository(), done), signal),
       signal,
@@ -125,7 +126,7 @@ export class Mirrors {
   warmUp(): void {
     for (const mirror of this.mirrors) {
       mirror.repository().catch((error) => {
-        if (!this.#closing.signal.aborted) this.options.onNotice?.(`${toSvdError(error).message}; going on without it`);
+        if (!this.closed.aborted) this.options.onNotice?.(`${toSvdError(error).message}; going on without it`);
       });
     }
   }
