@@ -4,7 +4,7 @@
 import { availableParallelism } from "node:os";
 import type { Wire } from "./wire.js";
 
-const PATIENCE_MS = 0.05;
+const PATIENCE_MS = 0.1;
 /** The longest that polling keeps the event loop from its other work. */
 const SLICE_MS = 0.5;
 const MIN_STREAK = 4;

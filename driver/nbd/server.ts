@@ -2,11 +2,13 @@ import { createServer, type Server, type Socket } from "node:net";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { type Endpoint, formatNbdUri } from "../../format/nbd/uri.js";
 import { MiB } from "../../format/units.js";
+import { Commons } from "./commons.js";
 import { Export, type ExportCounters, type ExportOptions } from "./export.js";
 import { Handshake } from "./handshake.js";
 import { type ListenAddress, listenOn } from "./listen.js";
+import { throttled } from "./notices.js";
 import { loadTls, type TlsAcceptor, type TlsCredentials } from "./tls.js";
-import { Commons, Transmission } from "./transmission.js";
+import { Transmission } from "./transmission.js";
 import { Wire } from "./wire.js";
 
 export interface NbdServerOptions {
@@ -18,14 +20,12 @@ export interface NbdServerOptions {
   handshakeTimeoutMs?: number;
   /** How long a client may leave a transfer unfinished while others, or `close`, wait for it. Default 5 s. */
   stallTimeoutMs?: number;
-  /** Hears of disk errors and of clients that were dropped, at most ten times in ten seconds. */
+  /** Hears of disk errors and of clients that were dropped, each at most ten times in ten seconds. */
   onNotice?: (message: string) => void;
 }
 
-const NOTICE_WINDOW_MS = 10_000;
-const MAX_NOTICES_IN_WINDOW = 10;
 /** A Unix socket's buffer does not grow by itself, and by default is too small for sequential reads. */
-const WIDE_SEND_BUFFER_BYTES = 1 * MiB;
+const WIDE_SEND_BUFFER_BYTES = 2 * MiB;
 /** Those buffers are kernel memory, so a crowd does not get them. */
 const MAX_WIDE_CONNECTIONS = 32;
 
@@ -41,10 +41,14 @@ export class NbdServer {
   readonly #clients = new Map<Transmission, Wire>();
   #endpoint: Endpoint | undefined;
   #closing: Promise<void> | undefined;
-  readonly #recentNotices = new Set<string>();
+  /** Throttled apart, so that noisy clients cannot crowd out a failing disk. */
+  readonly #clientNotice: (message: string) => void;
+  readonly #diskNotice: (message: string) => void;
 
   constructor(options: NbdServerOptions = {}) {
     this.#options = options;
+    this.#clientNotice = throttled(options.onNotice);
+    this.#diskNotice = throttled(options.onNotice);
     this.#stallTimeoutMs = options.stallTimeoutMs ?? 5000;
     this.#commons = new Commons(this.#stallTimeoutMs);
   }
@@ -68,14 +72,20 @@ export class NbdServer {
   /** May be called again, to listen in several places. */
   async listen(address: ListenAddress = {}): Promise<void> {
     const tls = this.#options.tls && (await loadTls(this.#options.tls));
-    const listener = createServer({ pauseOnConnect: true, allowHalfOpen: true, noDelay: true, keepAlive: true });
+    const listener = createServer({
+      pauseOnConnect: true,
+      allowHalfOpen: true,
+      noDelay: true,
+      keepAlive: true,
+      keepAliveInitialDelay: 60_000,
+    });
     listener.on("connection", (socket) => void this.#serve(socket, tls));
     const endpoint = await listenOn(listener, address);
     if (this.#closing) {
       listener.close();
       throw new SvdError("CANCELLED", "the server is closed");
     }
-    listener.on("error", (error) => this.#notice(`cannot accept a client: ${toSvdError(error).message}`));
+    listener.on("error", (error) => this.#clientNotice(`cannot accept a client: ${toSvdError(error).message}`));
     this.#listeners.push(listener);
     this.#endpoint ??= endpoint;
   }
@@ -122,7 +132,8 @@ export class NbdServer {
 
   async #serve(socket: Socket, tls: TlsAcceptor | undefined): Promise<void> {
     const address = socket.remoteAddress;
-    const dropped = (reason: string) => this.#notice(`dropped a client${address ? ` at ${address}` : ""}: ${reason}`);
+    const dropped = (reason: string) =>
+      this.#clientNotice(`dropped a client${address ? ` at ${address}` : ""}: ${reason}`);
     if (!this.#makeRoom()) {
       socket.destroy();
       return dropped("too many connections");
@@ -152,7 +163,7 @@ export class NbdServer {
     if (!address && this.#clients.size < MAX_WIDE_CONNECTIONS) wire.setSendBufferSize(WIDE_SEND_BUFFER_BYTES);
     const client = new Transmission(wire, agreement, this.#commons, {
       clientDropped: dropped,
-      diskFailed: (error) => this.#notice(`a request failed: ${error.message}`),
+      diskFailed: (error) => this.#diskNotice(`a request failed: ${error.message}`),
     });
     await this.#attend(client, wire, handshake.rest());
   }
@@ -174,13 +185,5 @@ export class NbdServer {
     const [oldest] = this.#handshakes;
     oldest?.wire.socket.destroy();
     return this.#handshakes.delete(oldest);
-  }
-
-  #notice(message: string): void {
-    const recent = this.#recentNotices;
-    if (recent.has(message) || recent.size >= MAX_NOTICES_IN_WINDOW) return;
-    recent.add(message);
-    setTimeout(() => recent.delete(message), NOTICE_WINDOW_MS).unref();
-    this.#options.onNotice?.(message);
   }
 }

@@ -16,11 +16,11 @@ import {
   writeSimpleReply,
 } from "../../format/nbd/transmission.js";
 import { KiB, MiB } from "../../format/units.js";
-import { type Block, BufferPool, type Holder, SMALL_REQUEST_BYTES } from "./buffer-pool.js";
+import { type Block, type Holder, SMALL_REQUEST_BYTES } from "./buffer-pool.js";
 import { bytesNeededBy, execute, objectionTo } from "./commands.js";
+import type { Commons } from "./commons.js";
 import type { Agreement } from "./export.js";
-import { Poller } from "./poller.js";
-import { Outbox, ReplyWriter } from "./reply-writer.js";
+import { ReplyWriter } from "./reply-writer.js";
 import type { Wire } from "./wire.js";
 
 const MAX_REQUESTS_IN_FLIGHT = 128;
@@ -31,18 +31,6 @@ const TURN_BYTES = 2 * MiB;
 const MIN_REQUEST_COST = 4 * KiB;
 const NOTHING = Buffer.alloc(0);
 const MUST_WAIT = -1;
-
-/** What all connections of a server use in turn. */
-export class Commons {
-  readonly inbox: Buffer = Buffer.allocUnsafeSlow(64 * KiB);
-  readonly outbox = new Outbox();
-  readonly poller = new Poller();
-  readonly pool: BufferPool;
-
-  constructor(stallTimeoutMs: number) {
-    this.pool = new BufferPool(stallTimeoutMs);
-  }
-}
 
 export interface Observer {
   diskFailed(error: SvdError): void;
@@ -147,7 +135,7 @@ export class Transmission implements Holder {
     const reached = this.#consume(buffer, length);
     this.#replies.flush();
     if (!this.#waiting) return;
-    this.#putAside = Buffer.from(buffer.subarray(reached, length));
+    this.#putAside = this.wire.keep(buffer, reached, length);
     this.wire.socket.pause();
   }
 
@@ -208,6 +196,8 @@ export class Transmission implements Holder {
     const { inbox, outbox, pool } = this.commons;
     const refusal = objectionTo(request, this.agreement);
     if (refusal) {
+      // The disk may have shrunk while the request stood in the queue for memory.
+      pool.withdraw(this);
       if (command === Command.WRITE) this.#payload = { refusal, receivedBytes: 0, since: performance.now() };
       else this.#refuse(refusal);
       return 0;

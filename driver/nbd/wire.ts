@@ -20,6 +20,7 @@ export class Wire {
   error: Error | undefined;
   readonly #calls: SocketCalls | undefined;
   readonly #fd: number = -1;
+  #kept = Buffer.alloc(0);
 
   /** With an `inbox`, `socket` must be newly accepted and paused, and is replaced. */
   constructor(socket: Socket, inbox?: Buffer) {
@@ -68,6 +69,15 @@ export class Wire {
   /** Resolves when the kernel has the bytes, or the socket has failed. */
   send(bytes: Buffer): Promise<void> {
     return new Promise((resolve) => this.socket.write(bytes, () => resolve()));
+  }
+
+  /** Makes a part of what `onBytes` was given last until the next call of this. */
+  keep(buffer: Buffer, start: number, end: number): Buffer {
+    if (!this.reusesBuffer) return buffer.subarray(start, end);
+    // One buffer for all time: in a run of long writes, a new one each time is garbage by the tens of megabytes.
+    if (this.#kept.length < end - start)
+      this.#kept = Buffer.allocUnsafeSlow(Math.min(buffer.length, 2 * (end - start)));
+    return this.#kept.subarray(0, buffer.copy(this.#kept, 0, start, end));
   }
 
   setSendBufferSize(sizeBytes: number): void {

@@ -1,5 +1,5 @@
-import { once } from "node:events";
 import { connect } from "node:net";
+import fc from "fast-check";
 import { onTestFinished } from "vitest";
 import { NbdServer } from "../../driver/nbd/server.js";
 import { MemoryDisk } from "./memory-disk.js";
@@ -53,7 +53,8 @@ export const request = (command, offset = 0, length = 0, { flags = 0, cookie = 1
 /** One end of a connection, which sends whatever it is told to and reads only when asked. */
 export class RawPeer {
   constructor(socket) {
-    this.socket = socket.on("error", () => {});
+    this.socket = socket;
+    for (const event of ["readable", "close", "error"]) socket.on(event, () => this.wake?.());
     this.closed = new Promise((resolve) => socket.once("close", resolve));
     onTestFinished(() => void socket.destroy());
   }
@@ -86,14 +87,18 @@ export class RawPeer {
       const bytes = this.socket.read(length);
       if (bytes?.length === length) return bytes;
       if (bytes || this.socket.destroyed) throw new Error("closed");
-      await Promise.race([once(this.socket, "readable").catch(() => {}), this.closed]);
+      await new Promise((wake) => Object.assign(this, { wake }));
     }
   }
 
   /** Everything up to the other side's close. */
   async rest() {
     const chunks = [];
-    this.socket.on("data", (chunk) => chunks.push(chunk)).resume();
+    this.socket.on("data", (chunk) => chunks.push(chunk));
+    this.wake = () => {
+      while (this.socket.read());
+    };
+    this.wake();
     await this.closed;
     return Buffer.concat(chunks);
   }
@@ -143,4 +148,12 @@ export function gate(disk, method) {
   });
   onTestFinished(() => held.open());
   return held;
+}
+
+/** `bytes` with a few of them changed, dropped or added. */
+export function mutations(bytes) {
+  const replacement = fc.oneof(fc.uint8Array({ maxLength: 2 }), fc.uint8Array({ minLength: 1, maxLength: 1 }));
+  const edit = fc.tuple(fc.noBias(fc.nat(bytes.length - 1)), replacement);
+  const apply = (result, [at, added]) => Buffer.concat([result.subarray(0, at), added, result.subarray(at + 1)]);
+  return fc.array(edit, { minLength: 1, maxLength: 3 }).map((edits) => edits.reduce(apply, bytes));
 }
