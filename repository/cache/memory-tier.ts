@@ -54,14 +54,13 @@ export class MemoryTier {
   readonly #usedBefore = new Set<string>();
   readonly #limitBytes: number;
   readonly #spareBytes: () => number;
-  readonly #timer: NodeJS.Timeout;
+  /** Runs only while something is kept, or wants to be. */
+  #timer: NodeJS.Timeout | undefined;
   #budgetChunks = 0;
 
   constructor({ limitBytes = MOST_BYTES, spareBytes = spareMemoryBytes }: MemoryTierOptions = {}) {
     this.#limitBytes = Math.min(limitBytes, MOST_BYTES);
     this.#spareBytes = spareBytes;
-    this.#fit();
-    this.#timer = setInterval(() => this.#fit(), POLL_MS).unref();
   }
 
   /** The size of the elastic part. */
@@ -94,7 +93,7 @@ export class MemoryTier {
   }
 
   close(): void {
-    clearInterval(this.#timer);
+    clearTimeout(this.#timer);
     this.#window.clear();
     this.#shrinkTo(0);
   }
@@ -104,13 +103,17 @@ export class MemoryTier {
     const usedTwice = this.#usedBefore.delete(id) || usedBytes > CHUNK_SIZE;
     // What counts is the rate at which wanted bytes arrived: no store is fast at 4 KiB for each 512 KiB fetched.
     const slowerThanMemory = waitedMs * MEMORY_BYTES_PER_MS > Math.min(usedBytes, CHUNK_SIZE);
-    if (usedTwice && slowerThanMemory && this.#budgetChunks > 0) this.#keep(id, content);
+    const worthKeeping = usedTwice && slowerThanMemory && this.#limitBytes > 0;
+    if (worthKeeping && !this.#timer) this.#fit();
+    if (worthKeeping && this.#budgetChunks > 0) this.#keep(id, content);
     else this.#remember(id);
   }
 
   #keep(id: string, source: Buffer): void {
-    this.#shrinkTo(this.#budgetChunks - 1);
-    const memory = new ResizableMemory(source.length, { maxByteLength: source.length });
+    // Fresh pages cost far more than the copy, so a full tier reuses those of the chunk it evicts.
+    const memory =
+      this.#kept.size < this.#budgetChunks ? new ResizableMemory(0, { maxByteLength: CHUNK_SIZE }) : this.#evict();
+    memory.resize(source.length);
     const content = Buffer.from(memory, 0, source.length);
     source.copy(content);
     this.#kept.set(id, { content, memory, usedBytes: 0 });
@@ -125,18 +128,21 @@ export class MemoryTier {
   }
 
   /** A chunk that was read since the last pass goes to the back of the queue, so a hit need not reorder anything. */
-  #shrinkTo(chunks: number): void {
-    for (const [id, entry] of this.#kept) {
-      if (this.#kept.size <= chunks) break;
+  #evict(): ResizableMemory {
+    for (;;) {
+      const [[id, entry]] = this.#kept;
       this.#kept.delete(id);
-      if (entry.usedBytes > 0) {
-        entry.usedBytes = 0;
-        this.#kept.set(id, entry);
-      } else {
-        entry.memory.resize(0);
+      if (entry.usedBytes === 0) {
         this.#remember(id);
+        return entry.memory;
       }
+      entry.usedBytes = 0;
+      this.#kept.set(id, entry);
     }
+  }
+
+  #shrinkTo(chunks: number): void {
+    while (this.#kept.size > chunks) this.#evict().resize(0);
   }
 
   #fit(): void {
@@ -145,5 +151,9 @@ export class MemoryTier {
     const budgetBytes = Math.min(this.#limitBytes, this.keptBytes + (spare > 0 ? spare / 4 : spare));
     this.#budgetChunks = Math.max(0, Math.floor(budgetBytes / CHUNK_SIZE));
     this.#shrinkTo(this.#budgetChunks);
+    this.#timer = setTimeout(() => {
+      this.#timer = undefined;
+      if (this.#kept.size > 0) this.#fit();
+    }, POLL_MS).unref();
   }
 }

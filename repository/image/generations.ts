@@ -137,7 +137,8 @@ async function sweep(store: Store, options: ImageGcOptions): Promise<Omit<ImageG
     throwIfCancelled(signal);
     await store.delete(key);
     result.freedBytes += sizeBytes;
-    onProgress?.({ done: ++result.deletedChunks, total: doomed.size });
+    result.deletedChunks++;
+    onProgress?.({ done: result.deletedChunks, total: doomed.size });
   });
   for (const list of due) await store.delete(list.key);
   return result;

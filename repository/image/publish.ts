@@ -111,7 +111,8 @@ class Uploader {
           this.uploaded.set(name, sealed.length);
         }
       }
-      onProgress?.({ done: ++done * CHUNK_SIZE, total: chunkIndexes.length * CHUNK_SIZE });
+      done += CHUNK_SIZE;
+      onProgress?.({ done, total: chunkIndexes.length * CHUNK_SIZE });
     });
   }
 }

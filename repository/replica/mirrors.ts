@@ -1,6 +1,5 @@
 // A repository and its replicas, read as one.
 import { setMaxListeners } from "node:events";
-import { setTimeout as sleep } from "node:timers/promises";
 import { throwIfCancelled } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { openRepository, type Repository, type RepositoryOptions, readConfig } from "../repository.js";
@@ -17,7 +16,6 @@ const MOST_REPLICAS = 32;
 
 export interface MirrorOptions extends RepositoryOptions {
   policy?: ReplicaPolicy;
-  retryDelaysMs?: number[];
   /** Cancels opening. */
   signal?: AbortSignal;
   onNotice?: (message: string) => void;
@@ -42,18 +40,32 @@ export function untilItWorks<T>(attempt: () => Promise<T>): () => Promise<T> {
   };
 }
 
+/** Ends early when `signal` is aborted. */
+function pause(delayMs: number, signal: AbortSignal | undefined): Promise<void> {
+  return new Promise((resolve) => {
+    const end = (): void => {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", end);
+      resolve();
+    };
+    const timer = setTimeout(end, signal?.aborted ? 0 : delayMs);
+    signal?.addEventListener("abort", end);
+  });
+}
+
 /** The first result of `attempts`, which are started in order: each when the one before fails or dawdles. */
 async function firstInOrder<T>(attempts: (() => Promise<T>)[]): Promise<T> {
   const running: Promise<T>[] = [];
   for (const attempt of attempts) {
     const latest = attempt();
     running.push(latest);
-    const patience = sleep(PATIENCE_MS, false, { ref: false });
-    const answered = Promise.race([Promise.any(running), latest]).then(
-      () => true,
-      () => false,
+    const settled = new AbortController();
+    Promise.race([Promise.any(running), latest]).then(
+      () => settled.abort("answered"),
+      () => settled.abort("failed"),
     );
-    if (await Promise.race([answered, patience])) break;
+    await pause(PATIENCE_MS, settled.signal);
+    if (settled.signal.reason === "answered") break;
   }
   return Promise.any(running).catch(({ errors }: AggregateError) => Promise.reject(mostTelling(errors)));
 }
@@ -62,21 +74,24 @@ export class Mirrors {
   readonly replicas: ReplicaSet<Mirror>;
   readonly #closing = new AbortController();
   readonly closed: AbortSignal = this.#closing.signal;
+  #answeredLast: Mirror;
 
   private constructor(
     private readonly mirrors: Mirror[],
     private readonly ownStores: Store[],
     private readonly options: MirrorOptions,
+    private readonly retryDelaysMs: number[],
   ) {
     const { policy = REPLICA_POLICIES.latency, onNotice } = options;
     this.replicas = new ReplicaSet(mirrors, { policy, onNotice });
+    this.#answeredLast = mirrors[0];
     setMaxListeners(0, this.closed);
   }
 
   /** One repository that is open already, retries by itself, and stays open. */
   static borrowing(repository: Repository): Mirrors {
     const mirror = { location: repository.store.location, repository: async () => repository };
-    return new Mirrors([mirror], [], { retryDelaysMs: [] });
+    return new Mirrors([mirror], [], {}, []);
   }
 
   /** Reads nothing yet. A store that is passed in stays open. */
@@ -104,7 +119,7 @@ export class Mirrors {
       const location = typeof given === "string" ? given : given.location;
       mirrors.push({ location, repository: untilItWorks(() => connect(store)) });
     }
-    return new Mirrors(mirrors, ownStores, options);
+    return new Mirrors(mirrors, ownStores, options, RETRY_DELAYS_MS);
   }
 
   /** Runs `work` on the copy that the policy picks. See `ReplicaSet.read`. */
@@ -116,10 +131,18 @@ export class Mirrors {
     );
   }
 
-  /** Runs `work` on the first copy that can do it. For looking up names, where replicas may lag behind. */
-  inOrder<R>(work: (repository: Repository) => Promise<R>): Promise<R> {
-    const attempts = this.mirrors.map((mirror) => async () => work(await mirror.repository()));
-    return this.#retry(() => firstInOrder(attempts), this.options.signal);
+  /**
+   * Runs `work` on the first copy that can do it, and starts with that one the next time. For looking up names,
+   * where replicas may lag behind.
+   */
+  async inOrder<R>(work: (repository: Repository) => Promise<R>): Promise<R> {
+    const attempts = [...new Set([this.#answeredLast, ...this.mirrors])].map((mirror) => async () => ({
+      mirror,
+      result: await work(await mirror.repository()),
+    }));
+    const { mirror, result } = await this.#retry(() => firstInOrder(attempts), this.options.signal);
+    this.#answeredLast = mirror;
+    return result;
   }
 
   /** Connects to every copy ahead of its first read, and tells of those that cannot be used. */
@@ -137,14 +160,15 @@ export class Mirrors {
   }
 
   async #retry<R>(round: () => Promise<R>, signal: AbortSignal | undefined): Promise<R> {
-    for (const delayMs of this.options.retryDelaysMs ?? RETRY_DELAYS_MS) {
+    for (const delayMs of this.retryDelaysMs) {
       try {
         return await round();
       } catch (error) {
         if (toSvdError(error).code !== "UNAVAILABLE") throw error;
       }
       // Jitter keeps a fleet from coming back all at once.
-      await sleep(delayMs * (0.5 + Math.random() / 2), undefined, { signal }).catch(() => throwIfCancelled(signal));
+      await pause(delayMs * (0.5 + Math.random() / 2), signal);
+      throwIfCancelled(signal);
     }
     return round();
   }

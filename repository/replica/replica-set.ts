@@ -5,6 +5,7 @@ import { SvdError, toSvdError } from "../../format/error.js";
 import type { ReplicaMeasurement, ReplicaPolicy, ReplicaState } from "./policy.js";
 
 const SMOOTHING = 0.2;
+const SLOWEST_MS = 30_000;
 const LEAST_HEDGE_MS = 10;
 /** Without a measurement, or with the allowance spent, a read waits this long for its hedge. */
 const LATE_HEDGE_MS = 1000;
@@ -84,7 +85,9 @@ export class ReplicaSet<T extends { readonly location: string }> {
           if (untried.size === 0 || finished.signal.aborted) return;
           const member = this.#choose(untried);
           untried.delete(member);
-          this.#attempt(member, work, finished.signal).then(resolve, (error) => {
+          const untriedThen = untried.size;
+          const hedged = (): boolean => untried.size < untriedThen;
+          this.#attempt(member, work, finished.signal, hedged).then(resolve, (error) => {
             errors.push(toSvdError(error, member.replica.location));
             if (errors.length === this.#members.length || finished.signal.aborted) reject(mostTelling(errors));
             else relaunch();
@@ -118,12 +121,13 @@ export class ReplicaSet<T extends { readonly location: string }> {
     member: Member<T>,
     work: (replica: T, signal: AbortSignal) => Promise<R>,
     finished: AbortSignal,
+    hedged: () => boolean,
   ): Promise<R> {
     const startedMs = performance.now();
-    // A read that loses the race shows only a lower bound, and a frozen replica would show nothing else.
+    // A read that is overtaken shows only a lower bound, and a frozen replica never shows anything else.
     const lost = (): void => {
-      const elapsedMs = performance.now() - startedMs;
-      if (elapsedMs > (member.latencyMs ?? 0)) this.#measure(member, 2 * elapsedMs);
+      if (!hedged()) return;
+      member.latencyMs = Math.max(performance.now() - startedMs, Math.min(SLOWEST_MS, 2 * (member.latencyMs ?? 0)));
     };
     finished.addEventListener("abort", lost);
     member.inFlight++;
