@@ -51,6 +51,11 @@ export function newVersionId(time: Date, latest?: string): string {
   return join(latest.slice(0, -SERIAL_DIGITS - 1), serial + randomInt(1, 2 ** 32));
 }
 
+/** To the second. */
+export function timeOfVersionId(id: string): Date {
+  return new Date(id.replace(/^(....)(..)(..)-(..)(..)(..)-.*/, "$1-$2-$3T$4:$5:$6Z"));
+}
+
 /** The one of `ids` that `wanted` means, if any. */
 export function selectId(ids: readonly string[], wanted: VersionName): string | undefined {
   const matches = ids.filter((id) => id.startsWith(wanted.id ?? "")).sort();

@@ -82,6 +82,10 @@ export async function listBackupIds({ store, keyring }: Repository, only?: strin
   return new Map([...found.keys()].sort().map((name) => [name, [...(found.get(name) ?? [])].sort()]));
 }
 
+export function versionsIn(ids: Map<string, string[]>): Required<VersionName>[] {
+  return [...ids].flatMap(([name, list]) => list.map((id) => ({ name, id })));
+}
+
 export async function backupIdsOf(repository: Repository, name: string): Promise<string[]> {
   return (await listBackupIds(repository, name)).get(name) ?? [];
 }

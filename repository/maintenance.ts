@@ -1,0 +1,70 @@
+// Jobs on a whole repository: backups first, then published images.
+import type { JobOptions } from "../driver/job.js";
+import { type DiskStats, diskStats, popularBytes } from "./backup/catalog.js";
+import { type BackupGcOptions, gcBackups } from "./backup/gc.js";
+import { type Damage, verifyBackups } from "./backup/verify.js";
+import { gcImages, type ImageGcOptions, imageStats, verifyImages } from "./image/catalog.js";
+import type { Repository } from "./repository.js";
+
+export interface RepositoryStats {
+  storedBytes: number;
+  disks: DiskStats[];
+  /** Both copies of the popular set. */
+  popularBytes: number;
+  images: { versions: number; storedBytes: number };
+}
+
+export interface VerifyResult {
+  versions: number;
+  checkedBytes: number;
+  /** Empty if all is well. */
+  damage: Damage[];
+}
+
+export type GcOptions = BackupGcOptions & ImageGcOptions;
+
+export interface GcResult {
+  freedBytes: number;
+  /** Unused chunks of published images, which a run after the grace period deletes. */
+  expiredBytes: number;
+  /** Damage kept some garbage from being collected. */
+  damaged: boolean;
+}
+
+/** Gives a step its share of one progress bar. */
+function step<J extends JobOptions>(job: J, from: number, to: number): J {
+  const onProgress: JobOptions["onProgress"] = ({ done, total }) =>
+    job.onProgress?.({ done: from + (to - from) * (total > 0 ? Math.min(1, done / total) : 1), total: 1 });
+  return { ...job, onProgress };
+}
+
+export async function repositoryStats(repository: Repository): Promise<RepositoryStats> {
+  const [disks, popular, { versions, storedBytes }] = await Promise.all([
+    diskStats(repository),
+    popularBytes(repository),
+    imageStats(repository.store),
+  ]);
+  const total = disks.reduce((sum, disk) => sum + disk.storedBytes, popular + storedBytes);
+  return { storedBytes: total, disks, popularBytes: popular, images: { versions, storedBytes } };
+}
+
+/** Reads back everything that any version needs. It writes nothing. */
+export async function verifyRepository(repository: Repository, job: JobOptions = {}): Promise<VerifyResult> {
+  const { storedBytes, images: imageShare } = await repositoryStats(repository);
+  const split = 1 - imageShare.storedBytes / Math.max(1, storedBytes);
+  const backups = await verifyBackups(repository, step(job, 0, split));
+  const images = await verifyImages(repository, step(job, split, 1));
+  return {
+    versions: backups.versions + images.versions,
+    checkedBytes: backups.checkedBytes + images.checkedBytes,
+    damage: [...backups.damage, ...images.damage],
+  };
+}
+
+/** Frees the space that no version needs. Safe beside backups, publishers and readers, and if it is killed. */
+export async function collectGarbage(repository: Repository, options: GcOptions = {}): Promise<GcResult> {
+  const backups = await gcBackups(repository, step(options, 0, 0.8));
+  const { freedBytes, expiredBytes } = await gcImages(repository.store, step(options, 0.8, 1));
+  options.onProgress?.({ done: 1, total: 1 });
+  return { freedBytes: backups.freedBytes + freedBytes, expiredBytes, damaged: backups.damaged };
+}

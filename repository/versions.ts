@@ -1,0 +1,133 @@
+// Backups and published images share one space of names: each NAME@ID is a version, of one kind or the other.
+import type { Disk } from "../driver/disk.js";
+import type { JobOptions } from "../driver/job.js";
+import { SvdError } from "../format/error.js";
+import { listBackups } from "./backup/catalog.js";
+import { openBackup } from "./backup/disk.js";
+import { diskKeys } from "./backup/layout.js";
+import { withMaintenanceLease } from "./backup/lease.js";
+import { backupIdsOf, deleteManifest, noSuchVersion } from "./backup/manifest.js";
+import { forgetImage, listImages, listImageVersions, openImage } from "./image/catalog.js";
+import { checkName, parseVersionName, selectId, type VersionName } from "./names.js";
+import type { Repository } from "./repository.js";
+import { type Retention, retain } from "./retention.js";
+
+export interface Version {
+  kind: "backup" | "image";
+  name: string;
+  id: string;
+}
+
+export interface VersionSummary extends Version {
+  created: Date;
+  /** The size of the disk. */
+  sizeBytes: number;
+  /** For a backup, what it added when it was made. For an image, all its chunks, shared or not. */
+  storedBytes: number;
+}
+
+export interface ForgetOptions extends Retention {
+  /** Forget every version of the name. */
+  all?: boolean;
+  /** Change nothing, only tell. */
+  dryRun?: boolean;
+}
+
+export interface ForgetResult {
+  forgotten: Version[];
+  kept: Version[];
+}
+
+const byNameThenAge = (a: Version, b: Version): number =>
+  (a.name === b.name ? a.id < b.id : a.name < b.name) ? -1 : 1;
+
+async function versionsOf(repository: Repository, name: string): Promise<Version[]> {
+  const [backups, images] = await Promise.all([
+    backupIdsOf(repository, name),
+    listImageVersions(repository.store, name),
+  ]);
+  return [
+    ...backups.map((id): Version => ({ kind: "backup", name, id })),
+    ...images.map(({ id }): Version => ({ kind: "image", name, id })),
+  ].sort(byNameThenAge);
+}
+
+function select(repository: Repository, versions: Version[], wanted: VersionName): Version {
+  const id = selectId(
+    versions.map((version) => version.id),
+    wanted,
+  );
+  const version = versions.find((candidate) => candidate.id === id);
+  if (!version) throw noSuchVersion(repository, wanted);
+  return version;
+}
+
+/** What `NAME[@ID]` means now. */
+export async function findVersion(repository: Repository, text: string): Promise<Version> {
+  const wanted = parseVersionName(text);
+  return select(repository, await versionsOf(repository, wanted.name), wanted);
+}
+
+/** Opens `NAME[@ID]` read-only. All that it returns has been verified. Closing it leaves the repository open. */
+export async function openVersion(repository: Repository, text: string): Promise<Disk> {
+  const { kind, name, id } = await findVersion(repository, text);
+  return kind === "backup" ? openBackup(repository, name, id) : openImage(repository, { name, id });
+}
+
+/** By name, then oldest first. One whose manifest is damaged is left out with a notice. */
+export async function listVersions(
+  repository: Repository,
+  options: Pick<JobOptions, "onNotice"> & { name?: string } = {},
+): Promise<VersionSummary[]> {
+  if (options.name !== undefined) checkName(options.name);
+  const [backups, images] = await Promise.all([
+    listBackups(repository, options),
+    listImages(repository.store, options),
+  ]);
+  return [
+    ...backups.map(({ name, id, time, sizeBytes, addedBytes }): VersionSummary => {
+      return { kind: "backup", name, id, created: new Date(time), sizeBytes, storedBytes: addedBytes };
+    }),
+    ...images.map(({ name, id, created, sizeBytes, dataBytes }): VersionSummary => {
+      return { kind: "image", name, id, created, sizeBytes, storedBytes: dataBytes };
+    }),
+  ].sort(byNameThenAge);
+}
+
+/** Removes `NAME@ID`, or the versions of `NAME` that no rule keeps. Their space is freed by the next gc. */
+export async function forgetVersions(
+  repository: Repository,
+  text: string,
+  options: ForgetOptions = {},
+): Promise<ForgetResult> {
+  const wanted = parseVersionName(text);
+  const { keepLast, keepDaily, keepWeekly, all = false, dryRun } = options;
+  const byRules = (keepLast ?? keepDaily ?? keepWeekly) !== undefined;
+  const hint = "Give one of NAME@ID, NAME with --keep-last, --keep-daily or --keep-weekly, or NAME with --all.";
+  if ([wanted.id !== undefined, byRules, all].filter(Boolean).length !== 1) {
+    throw new SvdError("INVALID_ARGUMENT", `it is not clear which versions of ${wanted.name} to forget`, { hint });
+  }
+
+  const decide = async (): Promise<ForgetResult> => {
+    const versions = await versionsOf(repository, wanted.name);
+    const named = select(repository, versions, wanted);
+    const retained = retain(
+      versions.map(({ id }) => id),
+      options,
+    );
+    if (byRules && retained.size === 0) throw new SvdError("INVALID_ARGUMENT", "these rules keep nothing", { hint });
+    const stays = (version: Version): boolean =>
+      wanted.id === undefined ? retained.has(version.id) : version !== named;
+    return { forgotten: versions.filter((version) => !stays(version)), kept: versions.filter(stays) };
+  };
+  if (dryRun) return decide();
+  return withMaintenanceLease(repository, "forget", async (lease) => {
+    const result = await decide();
+    for (const version of result.forgotten) {
+      await lease.confirm();
+      if (version.kind === "image") await forgetImage(repository.store, version);
+      else await deleteManifest(repository, diskKeys(repository.keyring, version.name), version.id);
+    }
+    return result;
+  });
+}
