@@ -165,15 +165,15 @@ export class NbdServer {
       clientDropped: dropped,
       diskFailed: (error) => this.#diskNotice(`a request failed: ${error.message}`),
     });
-    await this.#attend(client, wire, handshake.rest());
+    void this.#attend(client, wire);
+    client.start(handshake.rest());
   }
 
-  async #attend(client: Transmission, wire: Wire, early: Buffer): Promise<void> {
+  async #attend(client: Transmission, wire: Wire): Promise<void> {
     const { counters, options } = client.agreement.export;
     this.#clients.set(client, wire);
     counters.connections++;
     counters.totalConnections++;
-    client.start(early);
     await client.finished;
     this.#clients.delete(client);
     if (--counters.connections === 0 && this.#isOnOffer(client.agreement.export)) options.onIdle?.();

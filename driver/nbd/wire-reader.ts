@@ -41,9 +41,10 @@ export class WireReader {
     return this.#take(length);
   }
 
-  /** What has arrived and not been read. */
+  /** Takes what has arrived and not been read. */
   rest(): Buffer {
-    return Buffer.concat(this.#chunks);
+    this.#bufferedBytes = 0;
+    return Buffer.concat(this.#chunks.splice(0));
   }
 
   async #take(length: number, target?: Buffer): Promise<void> {
