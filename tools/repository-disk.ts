@@ -3,6 +3,8 @@ import { resolve } from "node:path";
 import type { Disk } from "../driver/disk.js";
 import type { JobOptions } from "../driver/job.js";
 import { SvdError } from "../format/error.js";
+import { backupIdsOf, noSuchVersion } from "../repository/backup/manifest.js";
+import { openBackupSource } from "../repository/cache/backup-source.js";
 import type { SealedTier } from "../repository/cache/chunk.js";
 import { ChunkCache } from "../repository/cache/chunk-cache.js";
 import { ChunkedDisk, type ChunkSource } from "../repository/cache/chunked-disk.js";
@@ -12,7 +14,7 @@ import { SharedTier } from "../repository/cache/shared-tier.js";
 import { listImageVersions } from "../repository/image/objects.js";
 import { ImageSource } from "../repository/image/source.js";
 import { loadKey } from "../repository/key-file.js";
-import { formatVersionName, isVersionId, parseVersionName, selectId, type VersionName } from "../repository/names.js";
+import { isVersionId, parseVersionName, selectId, type VersionName } from "../repository/names.js";
 import { exchangeMeasurements } from "../repository/replica/exchange.js";
 import { Mirrors } from "../repository/replica/mirrors.js";
 import { REPLICA_POLICIES, type ReplicaPolicy } from "../repository/replica/policy.js";
@@ -49,16 +51,18 @@ function policyOf({ replicaPolicy = "latency", sharedCache = [] }: RepositoryDis
 }
 
 async function openSource(mirrors: Mirrors, wanted: VersionName, options: RepositoryDiskOptions): Promise<ChunkSource> {
-  const id = await mirrors.inOrder(async ({ store }) => {
-    const ids = (await listImageVersions(store, wanted.name)).map((version) => version.id);
-    const found = selectId(ids, wanted);
-    if (found) return found;
-    throw new SvdError("NOT_FOUND", `there is no backup or image ${formatVersionName(wanted)}`, {
-      file: store.location,
-      hint: "svd repo list shows what there is.",
-    });
+  const { id, isImage } = await mirrors.inOrder(async (repository) => {
+    const [images, backupIds] = await Promise.all([
+      listImageVersions(repository.store, wanted.name),
+      backupIdsOf(repository, wanted.name),
+    ]);
+    const imageIds = images.map((image) => image.id);
+    const id = selectId([...imageIds, ...backupIds], wanted);
+    if (id === undefined) throw noSuchVersion(repository, wanted);
+    return { id, isImage: imageIds.includes(id) };
   });
-  return ImageSource.open(mirrors, { name: wanted.name, id }, options.onNotice);
+  const version = { name: wanted.name, id };
+  return isImage ? ImageSource.open(mirrors, version, options.onNotice) : openBackupSource(mirrors, version);
 }
 
 /** Opens `NAME[@ID]`, a backup or a published image. A store that is passed in is left open at the end. */

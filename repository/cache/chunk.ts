@@ -1,4 +1,4 @@
-import { KiB } from "../../format/units.js";
+import { isZero, KiB, SECTOR_SIZE } from "../../format/units.js";
 
 /** Disks are published, fetched and cached in pieces of this size, cut at fixed offsets. */
 export const CHUNK_SIZE = 512 * KiB;
@@ -28,4 +28,12 @@ export interface SealedTier {
   /** Replaces what is there. */
   put(id: string, sealed: Buffer): Promise<void>;
   close(): Promise<void>;
+}
+
+/** Cuts off the sectors at the end that hold only zeroes. */
+export function withoutTrailingZeroes(chunk: Buffer): Buffer {
+  if (isZero(chunk)) return Buffer.alloc(0);
+  let lastSector = Math.ceil(chunk.length / SECTOR_SIZE) - 1;
+  while (isZero(chunk.subarray(lastSector * SECTOR_SIZE, (lastSector + 1) * SECTOR_SIZE))) lastSector--;
+  return chunk.subarray(0, (lastSector + 1) * SECTOR_SIZE);
 }

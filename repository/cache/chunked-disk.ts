@@ -5,12 +5,14 @@ import { CHUNK_SIZE, type Chunk } from "./chunk.js";
 import type { ChunkCache } from "./chunk-cache.js";
 import { ReadAhead } from "./read-ahead.js";
 
+const MOST_CHUNKS_REMEMBERED = 65_536;
+
 /** A backup or a published image, seen as chunks. */
 export interface ChunkSource {
   /** NAME@ID. */
   readonly name: string;
   readonly size: number;
-  /** Undefined for a chunk that is known to be all zeroes. Called on every read. */
+  /** Undefined for a chunk that is known to be all zeroes. */
   chunkAt(chunkIndex: number): Chunk | undefined;
   extents(offset: number, length: number): Promise<Extent[]>;
   /** Also makes the fetches under way fail. */
@@ -22,6 +24,8 @@ export class ChunkedDisk implements Disk {
   readonly version: string;
   readonly size: number;
   readonly readOnly = true;
+  /** So that a memory hit allocates and hashes nothing. */
+  readonly #chunks = new Map<number, Chunk>();
   readonly #readAhead = new ReadAhead((chunkIndex) => this.#prefetch(chunkIndex));
   /** Until a read needs the store, reading ahead stays off it too: a host that finds all it needs cached costs it nothing. */
   #neededStore = false;
@@ -40,7 +44,7 @@ export class ChunkedDisk implements Disk {
       const chunkIndex = Math.floor((offset + done) / CHUNK_SIZE);
       const at = offset + done - chunkIndex * CHUNK_SIZE;
       const part = Math.min(length - done, CHUNK_SIZE - at);
-      const chunk = this.source.chunkAt(chunkIndex);
+      const chunk = this.#chunkAt(chunkIndex);
       if (!chunk) target.fill(0, start + done, start + done + part);
       else if (!this.cache.tryRead(chunk.id, at, target, start + done, part)) return false;
       this.#readAhead.observe(chunkIndex);
@@ -90,15 +94,24 @@ export class ChunkedDisk implements Disk {
     }
   }
 
+  #chunkAt(chunkIndex: number): Chunk | undefined {
+    let chunk = this.#chunks.get(chunkIndex);
+    if (chunk) return chunk;
+    if (this.#chunks.size >= MOST_CHUNKS_REMEMBERED) this.#chunks.clear();
+    chunk = this.source.chunkAt(chunkIndex);
+    if (chunk) this.#chunks.set(chunkIndex, chunk);
+    return chunk;
+  }
+
   async #readChunk(chunkIndex: number, at: number, target: Buffer): Promise<void> {
-    const chunk = this.source.chunkAt(chunkIndex);
+    const chunk = this.#chunkAt(chunkIndex);
     if (!chunk) target.fill(0);
     else if (await this.cache.read(chunk, at, target)) this.#neededStore = true;
   }
 
   #prefetch(chunkIndex: number): boolean {
     if (chunkIndex * CHUNK_SIZE >= this.size) return false;
-    const chunk = this.source.chunkAt(chunkIndex);
+    const chunk = this.#chunkAt(chunkIndex);
     return !chunk || this.cache.prefetch(chunk, this.#neededStore);
   }
 }

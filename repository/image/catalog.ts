@@ -8,7 +8,7 @@ import { MemoryTier } from "../cache/memory-tier.js";
 import { formatVersionName } from "../names.js";
 import { Mirrors } from "../replica/mirrors.js";
 import { isDamage, type Repository } from "../repository.js";
-import { objectName, type Store } from "../store/store.js";
+import { listAll, objectName, type Store } from "../store/store.js";
 import type { ImageVersion } from "./manifest.js";
 import {
   type ChunkPlace,
@@ -16,7 +16,6 @@ import {
   chunkKey,
   IMAGES_PREFIX,
   isMissing,
-  listAll,
   listImageVersions,
   manifestKey,
   REQUESTS_AT_ONCE,

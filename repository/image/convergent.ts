@@ -1,7 +1,7 @@
 // Convergent encryption: a chunk's key comes from its content, so equal chunks give equal ciphertext and
 // are stored once. A key is used for one content only, which is why the counter can start at zero.
 import { createCipheriv, createHash, createHmac } from "node:crypto";
-import { isZero, SECTOR_SIZE } from "../../format/units.js";
+import { withoutTrailingZeroes } from "../cache/chunk.js";
 import type { Keyring } from "../keyring.js";
 
 const FIRST_COUNTER = Buffer.alloc(16);
@@ -27,12 +27,10 @@ export function applyKey(key: Buffer, bytes: Buffer): Buffer {
   return createCipheriv("aes-256-ctr", key, FIRST_COUNTER).update(bytes);
 }
 
-/** Leaves out the sectors of zeroes at the end. Undefined if there is nothing else. */
+/** Undefined for a chunk of zeroes. */
 export function sealChunk(secret: Buffer, chunk: Buffer): SealedChunk | undefined {
-  if (isZero(chunk)) return undefined;
-  let lastSector = Math.ceil(chunk.length / SECTOR_SIZE) - 1;
-  while (isZero(chunk.subarray(lastSector * SECTOR_SIZE, (lastSector + 1) * SECTOR_SIZE))) lastSector--;
-  const content = chunk.subarray(0, (lastSector + 1) * SECTOR_SIZE);
+  const content = withoutTrailingZeroes(chunk);
+  if (content.length === 0) return undefined;
   const key = createHmac("sha256", secret).update(content).digest();
   const sealed = applyKey(key, content);
   return { name: chunkName(sealed), key, sealed };

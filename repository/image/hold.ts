@@ -1,8 +1,8 @@
 import { toSvdError } from "../../format/error.js";
 import { formatVersionName } from "../names.js";
-import type { Store } from "../store/store.js";
+import { listAll, type Store } from "../store/store.js";
 import type { ImageVersion, Manifest } from "./manifest.js";
-import { listAll, manifestKey, newPinKey, PIN_TRUSTED_MS } from "./objects.js";
+import { manifestKey, newPinKey, PIN_TRUSTED_MS } from "./objects.js";
 
 /** Well inside the grace period of garbage collection. */
 const LOOK_MS = 60_000;

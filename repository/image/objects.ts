@@ -3,7 +3,7 @@ import { randomUUID } from "node:crypto";
 import { inParallel } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { isVersionId } from "../names.js";
-import { objectName, type Store, type StoredObject } from "../store/store.js";
+import { listAll, objectName, type Store } from "../store/store.js";
 import { chunkName } from "./convergent.js";
 import { type ChunkEntry, type ImageVersion, Manifest } from "./manifest.js";
 
@@ -29,18 +29,17 @@ export function chunkKey({ generation, name }: ChunkPlace): string {
   return `${CHUNKS_PREFIX}${generation}/${name.slice(0, 2)}/${name}`;
 }
 
+export function parseChunkKey(key: string): ChunkPlace | undefined {
+  const match = /^(\d{1,9})\/..\/([\da-f]{64})$/.exec(key.slice(CHUNKS_PREFIX.length));
+  return match && key.startsWith(CHUNKS_PREFIX) ? { generation: Number(match[1]), name: match[2] } : undefined;
+}
+
 export function newPinKey(): string {
   return `${PINS_PREFIX}${randomUUID()}`;
 }
 
 export function isMissing(error: unknown): boolean {
   return error instanceof SvdError && error.code === "NOT_FOUND";
-}
-
-export async function listAll(store: Store, prefix: string): Promise<StoredObject[]> {
-  const objects: StoredObject[] = [];
-  for await (const object of store.list(prefix)) objects.push(object);
-  return objects;
 }
 
 /** By name, then oldest first. */
@@ -58,8 +57,8 @@ export async function listImageVersions(store: Store, onlyName?: string): Promis
 export async function listChunks(store: Store): Promise<Map<string, ChunkPlace & { sizeBytes: number }>> {
   const chunks = new Map<string, ChunkPlace & { sizeBytes: number }>();
   for await (const { key, sizeBytes } of store.list(CHUNKS_PREFIX)) {
-    const match = /^(\d{1,9})\/..\/([\da-f]{64})$/.exec(key.slice(CHUNKS_PREFIX.length));
-    if (match) chunks.set(key, { generation: Number(match[1]), name: match[2], sizeBytes });
+    const place = parseChunkKey(key);
+    if (place) chunks.set(key, { ...place, sizeBytes });
   }
   return chunks;
 }

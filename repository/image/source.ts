@@ -15,7 +15,6 @@ const MOST_EXTENTS = 1024;
 /** The chunks of a published image. It owns `mirrors`. */
 export class ImageSource implements ChunkSource {
   readonly size: number;
-  readonly #chunks = new Map<number, Chunk>();
 
   private constructor(
     readonly name: string,
@@ -45,13 +44,8 @@ export class ImageSource implements ChunkSource {
   }
 
   chunkAt(chunkIndex: number): Chunk | undefined {
-    let chunk = this.#chunks.get(chunkIndex);
-    if (chunk) return chunk;
     const position = this.manifest.seek(chunkIndex);
-    if (this.manifest.chunkIndexAt(position) !== chunkIndex) return undefined;
-    chunk = this.#chunkOf(position);
-    this.#chunks.set(chunkIndex, chunk);
-    return chunk;
+    return this.manifest.chunkIndexAt(position) === chunkIndex ? this.#chunkOf(position) : undefined;
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {

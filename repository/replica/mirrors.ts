@@ -74,6 +74,7 @@ export class Mirrors {
   readonly replicas: ReplicaSet<Mirror>;
   readonly #closing = new AbortController();
   readonly closed: AbortSignal = this.#closing.signal;
+  readonly #stopped: AbortSignal;
   #answeredLast: Mirror;
 
   private constructor(
@@ -85,7 +86,8 @@ export class Mirrors {
     const { policy = REPLICA_POLICIES.latency, onNotice } = options;
     this.replicas = new ReplicaSet(mirrors, { policy, onNotice });
     this.#answeredLast = mirrors[0];
-    setMaxListeners(0, this.closed);
+    this.#stopped = AbortSignal.any([this.closed, options.signal ?? this.closed]);
+    setMaxListeners(0, this.closed, this.#stopped);
   }
 
   /** One repository that is open already, retries by itself, and stays open. */
@@ -140,7 +142,7 @@ export class Mirrors {
       mirror,
       result: await work(await mirror.repository()),
     }));
-    const { mirror, result } = await this.#retry(() => firstInOrder(attempts), this.options.signal);
+    const { mirror, result } = await this.#retry(() => firstInOrder(attempts), this.#stopped);
     this.#answeredLast = mirror;
     return result;
   }
