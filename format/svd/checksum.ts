@@ -1,0 +1,7 @@
+// Not an import: that would also load Web Crypto, and add milliseconds to every start.
+const { hash } = process.getBuiltinModule("node:crypto");
+
+/** The first 8 bytes of SHA-256, as a big-endian number. */
+export function checksum(bytes: Buffer): bigint {
+  return BigInt(`0x${hash("sha256", bytes).slice(0, 16)}`);
+}
