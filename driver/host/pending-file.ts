@@ -40,6 +40,7 @@ export class PendingFile {
   readonly #replaced: HostFile | undefined;
   /** Undefined once published, and for a block device, which is written in place. */
   #temporary: string | undefined;
+  #published = false;
 
   /** `like` is the file whose owner and permissions the new one gets, if it replaces none. */
   constructor(path: string, { replace, like }: { replace: boolean; like?: Stats }) {
@@ -78,6 +79,7 @@ export class PendingFile {
       throw toSvdError(error, this.file.name);
     }
     this.#temporary = undefined;
+    this.#published = true;
     this.#replaced?.close();
   }
 
@@ -91,6 +93,13 @@ export class PendingFile {
       // The failure that led here is the one to report.
     }
     this.#temporary = undefined;
+  }
+
+  /** Closes the file and removes it, published or not. Only for one that was not allowed to replace another. */
+  withdraw(): void {
+    if (this.#published) this.#temporary = this.#target;
+    this.#published = false;
+    this.abandon();
   }
 
   #takeName(temporary: string): void {

@@ -1,0 +1,45 @@
+// How the names stored in an image lead to files.
+import { realpathSync, statSync } from "node:fs";
+import { basename, dirname, join, relative } from "node:path";
+import { SvdError } from "../../format/error.js";
+
+/** Each `../folder/` lengthens the path of the next layer. Past this, it is worked out afresh. */
+const LONGEST_JOINED_PATH = 1024;
+
+/** Whether a name is for a disk somewhere else, and not for a file. */
+export function isUrl(name: string): boolean {
+  return /^(?:[a-z][a-z\d+.-]*:\/\/|nbd:|json:|svd-repo:)/i.test(name);
+}
+
+/** QEMU takes whatever comes before a colon for a protocol, unless it holds a slash. */
+export function asFileName(path: string): string {
+  return /^[^/]*:/.test(path) ? `./${path}` : path;
+}
+
+/** As in QEMU, a relative name starts from the folder in the image's path, even if the image is a link. */
+export function backingPath(imagePath: string, name: string): string {
+  if (isUrl(name)) return name;
+  const file = name.replace(/^file:/, "");
+  if (file.startsWith("/")) return file;
+  const folder = imagePath.slice(0, imagePath.lastIndexOf("/") + 1);
+  return (folder.length > LONGEST_JOINED_PATH ? `${realpathSync.native(folder)}/` : folder) + file;
+}
+
+/** The name by which the image at `imagePath` finds `path`, wherever their folders are moved together. */
+export function relativeBackingName(imagePath: string, path: string): string {
+  if (isUrl(path)) return path;
+  const folder = realpathSync.native(dirname(path));
+  const real = realpathSync.native(path);
+  // A link such as `current` will be pointed elsewhere. But one into another folder decides where the
+  // file's own backing name starts from, so that one stays.
+  const file = dirname(real) === folder ? real : join(folder, basename(path));
+  return asFileName(relative(realpathSync.native(dirname(imagePath)), file));
+}
+
+/** The real path of a file that an image names, which must be a regular file inside `folder`. */
+export function confinedPath(folder: string, path: string): string {
+  const root = realpathSync.native(folder);
+  const real = realpathSync.native(path);
+  if (real.startsWith(root.endsWith("/") ? root : `${root}/`) && statSync(real).isFile()) return real;
+  throw new SvdError("DENIED", `is not a regular file inside ${folder}`, { file: path });
+}

@@ -1,0 +1,51 @@
+// The index of an open chain's top: its state, and rebuilding or removing it while requests go on.
+import { type IndexOptions, replaceIndex, whyNoIndex, writeIndex } from "../index/index-writer.js";
+import { StoredIndex } from "../index/stored-index.js";
+import { Qcow2Writer } from "../qcow2/writer.js";
+import type { Chain } from "./chain.js";
+import type { Layer } from "./layer.js";
+
+export type IndexState = "valid" | "stale" | "none";
+
+/** Of the layer at `position`. `thorough` also reads every page that is stored in its file. */
+export async function indexState(
+  layers: readonly Layer[],
+  { position = layers.length - 1, thorough = true }: { position?: number; thorough?: boolean } = {},
+): Promise<IndexState> {
+  const verdict = await StoredIndex.open(layers, position);
+  if (verdict.state !== "valid" || !thorough) return verdict.state;
+  try {
+    return (await verdict.index.ownPagesAreSound()) ? "valid" : "stale";
+  } finally {
+    verdict.index.close();
+  }
+}
+
+/**
+ * Gives a writable chain's top a new index; or, if it can hold none, removes the old one and returns why.
+ * The caller has the turn of `chain.maintenance`, or is the chain's only user.
+ */
+export async function rebuildIndex(chain: Chain, options: IndexOptions = {}): Promise<string | undefined> {
+  await chain.freezeRetired();
+  const { links, stack, writer } = chain.state;
+  const obstacle = whyNoIndex(stack.layers);
+  if (!(writer instanceof Qcow2Writer)) return obstacle ?? "the chain is open read-only";
+  const { onStale } = chain;
+  // Reads may meet the old index being wiped, which is no news.
+  chain.onStale = undefined;
+  try {
+    if (obstacle) await replaceIndex(writer, undefined);
+    else await writeIndex(stack.layers, writer, options);
+    const next = chain.stateFor(links, writer);
+    // Only what is cached differs, so requests in flight may finish on the old stack, and no pause is needed.
+    chain.switchTo(next);
+  } finally {
+    chain.onStale = onStale;
+    if (options.spare) writer.allocator.giveUp(options.spare);
+  }
+  return obstacle;
+}
+
+export async function wipeIndex({ state: { writer } }: Chain): Promise<void> {
+  if (writer instanceof Qcow2Writer) await replaceIndex(writer, undefined);
+}

@@ -1,0 +1,157 @@
+// One qcow2 file. Opening it reads only the header, since an index makes the tables of most layers needless.
+import { SvdError, toSvdError } from "../../format/error.js";
+import { checkHeader, type Geometry, geometryOf } from "../../format/qcow2/geometry.js";
+import { compressionTypeOf, decodeHeader, type Header, type StoredHeader } from "../../format/qcow2/header.js";
+import { planHeaderUpdate } from "../../format/qcow2/header-update.js";
+import { stampOf } from "../../format/svd/stamp.js";
+import { alignDown, alignUp, SECTOR_SIZE } from "../../format/units.js";
+import type { FileState } from "../host/descriptor.js";
+import type { HostFile } from "../host/file.js";
+import { Mutex } from "../mutex.js";
+import { once } from "../once.js";
+import type { SliceCache } from "../slice-cache.js";
+import { CompressedClusters } from "./compressed-clusters.js";
+import { Tables } from "./tables.js";
+
+/** Enough for the header that QEMU writes, with an ordinary backing name. */
+const USUAL_HEADER_BYTES = 768;
+
+export async function readHead(file: HostFile, length: number = USUAL_HEADER_BYTES): Promise<Buffer> {
+  const head = Buffer.allocUnsafe(length);
+  return file.tryRead(0, head, 0, length) ? head : head.subarray(0, await file.read(0, head));
+}
+
+/** `head` is the start of the file, if it has been read already. */
+export async function readHeader(file: HostFile, head?: Buffer): Promise<StoredHeader> {
+  try {
+    let stored = decodeHeader(head ?? (await readHead(file)));
+    if (typeof stored === "number") stored = decodeHeader(await readHead(file, stored));
+    if (typeof stored === "number") throw file.cutShort("the header", 0);
+    return stored;
+  } catch (error) {
+    throw toSvdError(error, file.name);
+  }
+}
+
+export class Qcow2Layer {
+  readonly format = "qcow2" as const;
+  readonly file: HostFile;
+  /** Where guest data is: `file`, or an external data file, which whoever opens the layer supplies. */
+  dataFile: HostFile;
+  readonly cache: SliceCache;
+  geometry: Geometry;
+  /** Undefined until `loadTables`. */
+  tables: Tables | undefined;
+  #stored: StoredHeader;
+  #loadTables: (() => Promise<Tables>) | undefined;
+  #compressed: CompressedClusters | undefined;
+  #headerUpdates: Mutex | undefined;
+  #stamp: { state: FileState; value: bigint } | undefined;
+
+  constructor(file: HostFile, stored: StoredHeader, cache: SliceCache) {
+    this.file = file;
+    this.dataFile = file;
+    this.cache = cache;
+    this.#stored = stored;
+    this.geometry = geometryOf(stored.header);
+    try {
+      checkHeader(stored.header, this.geometry);
+    } catch (error) {
+      throw toSvdError(error, file.name);
+    }
+  }
+
+  get header(): Header {
+    return this.#stored.header;
+  }
+
+  /** As in QEMU, a last part of a sector is left out. */
+  get size(): number {
+    return alignDown(this.header.size, SECTOR_SIZE);
+  }
+
+  /** Undefined if changes would not show in it: a block device has no times, and a writable file is changing. */
+  get stamp(): bigint | undefined {
+    if (this.file.isDevice || this.file.writable) return undefined;
+    const { state } = this.file.descriptor;
+    if (this.#stamp?.state !== state) this.#stamp = { state, value: stampOf(this.format, state, this.#stored.bytes) };
+    return this.#stamp.value;
+  }
+
+  get files(): HostFile[] {
+    return this.dataFile === this.file ? [this.file] : [this.file, this.dataFile];
+  }
+
+  get compressed(): CompressedClusters {
+    const { file, geometry, header, cache } = this;
+    this.#compressed ??= new CompressedClusters(file, geometry.clusterSize, compressionTypeOf(header), cache);
+    return this.#compressed;
+  }
+
+  loadTables(): Promise<Tables> {
+    this.#loadTables ??= once(async () => {
+      this.tables = await Tables.load(this.file, this.header, this.geometry, this.cache);
+      return this.tables;
+    });
+    return this.#loadTables();
+  }
+
+  /** Drops what was cached from the file. No I/O may be under way, and nothing may be unwritten. */
+  forget(): void {
+    this.tables?.slices.clear();
+    this.#compressed?.cached.clear();
+    this.tables = this.#loadTables = this.#compressed = undefined;
+  }
+
+  tryReadData(hostOffset: number, target: Buffer, start: number, length: number): boolean {
+    return this.dataFile.tryRead(hostOffset, target, start, length);
+  }
+
+  async readData(hostOffset: number, target: Buffer): Promise<void> {
+    const { dataFile } = this;
+    const count = await dataFile.read(hostOffset, target);
+    if (count === target.length) return;
+    // A sound file may end inside its last cluster, after a whole sector. Anything shorter was cut off.
+    const fileEnd = count > 0 ? hostOffset + count : Math.min(hostOffset, dataFile.descriptor.currentState().size);
+    if (fileEnd % SECTOR_SIZE !== 0 || alignUp(fileEnd, this.geometry.clusterSize) < hostOffset + target.length) {
+      throw dataFile.cutShort("data", hostOffset);
+    }
+    target.fill(0, count);
+  }
+
+  canUpdateHeader(next: Header): boolean {
+    return planHeaderUpdate(this.#stored, next) !== undefined;
+  }
+
+  /** Changes the header atomically and durably. Whatever the new one points at must be durable already. */
+  updateHeader(change: (header: Header) => Header): Promise<void> {
+    this.#headerUpdates ??= new Mutex();
+    return this.#headerUpdates.run(async () => {
+      const { file } = this;
+      const update = planHeaderUpdate(this.#stored, change(this.header));
+      if (!update) throw new SvdError("LIMIT", "the header has no room for this change", { file: file.name });
+      const { name, sector } = update;
+      // Memory follows the file at once, even if the flush then fails.
+      const old = this.#stored.bytes;
+      const bytes = Buffer.concat(
+        [old],
+        Math.max(old.length, SECTOR_SIZE, name ? name.hostOffset + name.bytes.length : 0),
+      );
+      if (name) {
+        await file.write(name.hostOffset, name.bytes);
+        await file.sync();
+        name.bytes.copy(bytes, name.hostOffset);
+      }
+      await file.write(0, sector);
+      sector.copy(bytes);
+      this.#stored = await readHeader(file, bytes);
+      this.geometry = geometryOf(this.header);
+      await file.sync();
+    });
+  }
+
+  async close(): Promise<void> {
+    this.forget();
+    for (const file of this.files) file.close();
+  }
+}

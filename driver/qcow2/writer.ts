@@ -1,0 +1,111 @@
+// Makes a qcow2 layer writable: checks that it is fit for that, and joins the parts that change it.
+import { SvdError } from "../../format/error.js";
+import { AUTOCLEAR, INCOMPATIBLE } from "../../format/qcow2/header.js";
+import { readIndexExtension } from "../../format/svd/extension.js";
+import type { ZeroOptions } from "../disk.js";
+import { Allocator, type HostRange } from "./allocator.js";
+import { DataWrites, type View } from "./data-writes.js";
+import type { Qcow2Layer } from "./layer.js";
+import { TableUpdates } from "./table-updates.js";
+import type { Tables } from "./tables.js";
+import { Zeroing } from "./zeroing.js";
+
+/** Growing a file that was cut off would turn its missing data into zeroes. */
+async function refuseIfCutOff(layer: Qcow2Layer, tables: Tables, allocator: Allocator): Promise<void> {
+  const { file, geometry } = layer;
+  const fileEnd = Math.ceil(file.size / geometry.clusterSize);
+  let countedEnd = 0;
+  for (const block of allocator.refcounts.blocks.keys()) {
+    countedEnd = Math.max(countedEnd, (block + 1) * geometry.refcountBlockEntries);
+  }
+  if (geometry.hasDataFile || (await allocator.refcounts.find("used", fileEnd, countedEnd)) >= countedEnd) return;
+  // Refcounts past the end may be mere leaks, left by a crash.
+  await tables.scan(0, layer.size, (_, { kind, hostOffset }) => {
+    if (kind !== "zero" && hostOffset >= fileEnd * geometry.clusterSize) throw file.cutShort("data", hostOffset);
+  });
+}
+
+export class Qcow2Writer {
+  readonly layer: Qcow2Layer;
+  readonly allocator: Allocator;
+  readonly updates: TableUpdates;
+  /** The clusters of the layer's index, which the allocator keeps clear of. */
+  indexRegion: HostRange | undefined;
+  readonly #writes: DataWrites;
+  readonly #zeroing: Zeroing;
+
+  private constructor(layer: Qcow2Layer, tables: Tables, allocator: Allocator) {
+    this.layer = layer;
+    this.allocator = allocator;
+    this.updates = new TableUpdates(layer, tables, allocator);
+    this.#writes = new DataWrites(layer, tables, allocator, this.updates);
+    this.#zeroing = new Zeroing(layer, tables, this.updates, this.#writes);
+  }
+
+  /** The layer's files must be open for writing. */
+  static async open(layer: Qcow2Layer): Promise<Qcow2Writer> {
+    const { header, file } = layer;
+    const repair = { file: file.name, hint: `Repair it with: svd check -r all ${file.name}` };
+    if (header.incompatible & INCOMPATIBLE.corrupt) {
+      throw new SvdError("CORRUPT", "the image is marked corrupt, and can only be read", repair);
+    }
+    if (header.incompatible & INCOMPATIBLE.dirty) {
+      throw new SvdError("UNSUPPORTED", "the dirty bit is set: its lazy refcounts are out of date", repair);
+    }
+    if (header.autoclear & AUTOCLEAR.bitmaps) {
+      throw new SvdError("UNSUPPORTED", "writing to an image with dirty bitmaps is not supported", { file: file.name });
+    }
+    const tables = await layer.loadTables();
+    const writer = new Qcow2Writer(layer, tables, await Allocator.open(layer));
+    try {
+      await refuseIfCutOff(layer, tables, writer.allocator);
+      await writer.#honourAutoclearBits();
+    } catch (error) {
+      writer.allocator.close();
+      throw error;
+    }
+    return writer;
+  }
+
+  tryWrite(offset: number, source: Buffer, start: number, length: number): boolean {
+    return this.#writes.tryWrite(offset, source, start, length);
+  }
+
+  write(offset: number, source: Buffer, view: View): Promise<void> {
+    return this.#writes.write(offset, source, view);
+  }
+
+  zero(offset: number, length: number, options: ZeroOptions, view: View): Promise<void> {
+    return this.#zeroing.zero(offset, length, options, view);
+  }
+
+  discard(offset: number, length: number, view: View): Promise<void> {
+    return this.#zeroing.discard(offset, length, view);
+  }
+
+  flush(): Promise<void> {
+    return this.updates.flush();
+  }
+
+  /** Leaves the file complete, with no leaks. After a failure it may be called again. */
+  async finish(): Promise<void> {
+    await this.flush();
+    await this.layer.file.sync();
+    this.allocator.close();
+  }
+
+  /** Keeps the index safe, and clears the bits of the features that our writes would make untrue. */
+  async #honourAutoclearBits(): Promise<void> {
+    const { header, file } = this.layer;
+    let kept = AUTOCLEAR.bitmaps | AUTOCLEAR.dataFileRaw;
+    const index = readIndexExtension(header);
+    if (typeof index === "object" && header.autoclear & AUTOCLEAR.svdIndex) {
+      if (index.regionOffset + index.regionBytes <= file.size) {
+        kept |= AUTOCLEAR.svdIndex;
+        this.indexRegion = { hostOffset: index.regionOffset, sizeBytes: index.regionBytes };
+        this.allocator.keep(this.indexRegion);
+      }
+    }
+    if (header.autoclear & ~kept) await this.layer.updateHeader((now) => ({ ...now, autoclear: now.autoclear & kept }));
+  }
+}
