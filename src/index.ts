@@ -1,3 +1,12 @@
+export { type Counters, readCounters } from "../driver/counters.js";
 export type { Disk, Extent, Range, ZeroOptions } from "../driver/disk.js";
 export type { JobOptions, Progress } from "../driver/job.js";
 export { type ErrorCode, SvdError } from "../format/error.js";
+export { type ConvertOptions, convert } from "../tools/convert.js";
+export { type Created, type CreateOptions, create } from "../tools/create.js";
+export type { ImageFormat, ImageOptions } from "../tools/image-options.js";
+export { buildIndex, removeIndex } from "../tools/index-image.js";
+export { chainInfo, type ImageInfo, info } from "../tools/info.js";
+export { type OpenOptions, openDisk, type SourceOptions, type TrustOptions } from "../tools/open.js";
+export { type ServeOptions, type Server, serve } from "../tools/serve.js";
+export { snapshot } from "../tools/snapshot.js";

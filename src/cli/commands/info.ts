@@ -1,0 +1,47 @@
+import { formatSize } from "../../../format/size-text.js";
+import { chainInfo, type ImageInfo, info } from "../../../tools/info.js";
+import { defineCommand } from "../command.js";
+import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
+import { sourceOptions } from "../source-options.js";
+
+function* linesOf(image: ImageInfo): Generator<string> {
+  const { "backing-filename": backing, "full-backing-filename": fullBacking, "actual-size": actualSize } = image;
+  yield `image: ${image.filename}`;
+  yield `file format: ${image.format}`;
+  yield `virtual size: ${formatSize(image["virtual-size"])} (${image["virtual-size"]} bytes)`;
+  yield `disk size: ${actualSize === undefined ? "unavailable" : formatSize(actualSize)}`;
+  if (!image["format-specific"]) return;
+  yield `cluster_size: ${image["cluster-size"]}`;
+  if (image["dirty-flag"]) yield "cleanly shut down: no";
+  if (backing) yield `backing file: ${backing}${fullBacking === backing ? "" : ` (actual path: ${fullBacking})`}`;
+  if (image["backing-filename-format"]) yield `backing file format: ${image["backing-filename-format"]}`;
+  yield "Format specific information:";
+  for (const [key, value] of Object.entries(image["format-specific"].data))
+    yield `    ${key.replaceAll("-", " ")}: ${value}`;
+  yield "SVD information:";
+  yield `    index: ${image.svd.index}`;
+  yield `    layers: ${image.svd.layers}`;
+}
+
+export default defineCommand({
+  usage: "FILE",
+  operands: [1, 1],
+  flags: {
+    "backing-chain": { type: "boolean", describe: "Describe every layer" },
+    ...OUTPUT_FLAG,
+    ...IMAGE_FLAGS,
+    ...FORCE_SHARE_FLAG,
+  },
+  examples: [["svd info --backing-chain --output json top.qcow2", "Every layer, and the state of its index"]],
+  async run({ flags, operands: [path], job, print, printJson }) {
+    const result = await (flags["backing-chain"] ? chainInfo : info)(path, sourceOptions(flags, job));
+    if (flags.output === "json") printJson(result);
+    else {
+      for (const [i, image] of [result].flat().entries()) {
+        if (i > 0) print("");
+        for (const line of linesOf(image)) print(line);
+      }
+    }
+    return 0;
+  },
+});

@@ -1,0 +1,21 @@
+import type { JobOptions } from "../../driver/job.js";
+import { parseFormat } from "../../tools/image-options.js";
+import type { SourceOptions } from "../../tools/open.js";
+
+interface SourceFlags {
+  format?: string;
+  confine?: string;
+  "follow-urls"?: boolean;
+  "force-share"?: boolean;
+}
+
+/** The library's options for opening an image, from the flags that every such command has. */
+export function sourceOptions(flags: SourceFlags, job: JobOptions): SourceOptions {
+  return {
+    ...job,
+    format: parseFormat(flags.format),
+    confine: flags.confine,
+    followUrls: flags["follow-urls"],
+    forceShare: flags["force-share"],
+  };
+}

@@ -1,0 +1,94 @@
+import { isUrl } from "../driver/chain/backing-name.js";
+import { Chain } from "../driver/chain/chain.js";
+import { LayerPool } from "../driver/chain/layer-pool.js";
+import { type LinkOptions, openLinks } from "../driver/chain/open-links.js";
+import type { Disk } from "../driver/disk.js";
+import type { JobOptions } from "../driver/job.js";
+import { SvdError } from "../format/error.js";
+import { isNbdUri } from "../format/nbd/uri.js";
+import { type ImageFormat, parseFormat } from "./image-options.js";
+
+/** What an image may lead to. Set `confine` for images from strangers. */
+export interface TrustOptions {
+  /** Every file that an image names must be a regular file inside this folder, once links are resolved. */
+  confine?: string;
+  /** Follow backing names that are NBD URIs and, even under `confine`, those that name a repository. */
+  followUrls?: boolean;
+}
+
+export interface SourceOptions extends TrustOptions, JobOptions {
+  /** Probed if not stated. */
+  format?: ImageFormat;
+  /** The budget for cached tables, in bytes. Default: 32 MiB. */
+  cacheSize?: number;
+  /** Take no locks, to read an image that another process is writing. What is read may be inconsistent. */
+  forceShare?: boolean;
+  /** @internal Opens backing names that start with `svd-repo:`. */
+  openRemote?: (name: string) => Promise<Disk>;
+  /** @internal Shares a cache and descriptors with other chains. */
+  pool?: LayerPool;
+}
+
+export interface OpenOptions extends SourceOptions {
+  /** Default: false. */
+  readOnly?: boolean;
+  /** @internal Ignore the backing file. */
+  topOnly?: boolean;
+}
+
+async function connect(uri: string, readOnly: boolean): Promise<Disk> {
+  return (await import("../driver/nbd/client.js")).connectNbd(uri, { readOnly });
+}
+
+function remoteOpener(path: string, options: SourceOptions): LinkOptions["openRemote"] {
+  const { confine, followUrls } = options;
+  return async (url) => {
+    const inRepository = url.startsWith("svd-repo:");
+    if (!inRepository && !isNbdUri(url)) {
+      throw new SvdError("UNSUPPORTED", "this kind of name is not supported, only files and NBD URIs", { file: url });
+    }
+    if (url !== path && !followUrls && (!inRepository || confine !== undefined)) {
+      throw new SvdError("DENIED", `the backing name is a URL: ${url}`, {
+        file: path,
+        hint: "If you trust the image, pass --follow-urls.",
+      });
+    }
+    if (!inRepository) return connect(url, true);
+    return options.openRemote
+      ? options.openRemote(url)
+      : (await import("./repository-disk.js")).openRepositoryBacking(url);
+  };
+}
+
+/** @internal */
+export async function openChain(path: string, options: OpenOptions = {}): Promise<Chain> {
+  const writable = !options.readOnly;
+  if (writable && options.forceShare) {
+    throw new SvdError("INVALID_ARGUMENT", "only an image that is read can be shared by force", { file: path });
+  }
+  if (writable && isUrl(path)) throw new SvdError("UNSUPPORTED", "this needs a file, not a URL", { file: path });
+  parseFormat(options.format);
+  const pool = options.pool ?? new LayerPool(options.cacheSize);
+  const openRemote = remoteOpener(path, options);
+  const chain = await Chain.from(await openLinks(path, writable, pool, { ...options, openRemote }), pool);
+  chain.onStale = options.onNotice;
+  return chain;
+}
+
+/** Opens a qcow2 image with its backing chain, a raw file, or an NBD URI. Files stay locked until `close`. */
+export async function openDisk(name: string, options: OpenOptions = {}): Promise<Disk> {
+  return isNbdUri(name) && !options.readOnly ? connect(name, false) : openChain(name, options);
+}
+
+/** Runs `work` on an open disk and closes it. If both fail, the work's failure is the one reported. @internal */
+export async function closing<D extends Pick<Disk, "close">, T>(disk: D, work: (disk: D) => Promise<T>): Promise<T> {
+  let result: T;
+  try {
+    result = await work(disk);
+  } catch (error) {
+    await disk.close().catch(() => {});
+    throw error;
+  }
+  await disk.close();
+  return result;
+}
