@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# Installs, builds, makes a demo chain of 1,000 layers in demo/, and serves it.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+bash scripts/install-node-modules.sh
+npm run --silent build
+
+top=demo/layer-00999.qcow2
+if [ ! -f "$top" ]; then
+  echo "Making a chain of 1,000 layers in demo/"
+  rm -f demo/layer-*.qcow2
+  npx tsx bench/make-chain.ts --depth 1000 --size 256M demo >/dev/null
+fi
+
+cat <<TEXT
+
+Serving $top until Ctrl-C. From this folder, look at it or attach it to a VM as a second disk:
+
+  nbdinfo 'nbd+unix:///?socket=demo/disk.sock'
+  qemu-system-x86_64 YOUR_OPTIONS -drive 'if=virtio,format=raw,file=nbd+unix:///?socket=demo/disk.sock'
+
+TEXT
+exec node dist/svd.js serve --socket demo/disk.sock "$top"
