@@ -30,7 +30,11 @@ export class ContainerWriter {
   /** Call this every few megabytes: it bounds memory, and reports a failed upload. */
   async catchUp(): Promise<void> {
     await this.#builder?.catchUp(GROUPS_COMPRESSING);
-    while (this.#uploads.length > UPLOADS_AT_ONCE) await this.#uploads.shift();
+    while (this.#uploads.length > UPLOADS_AT_ONCE) {
+      // One that failed stays in the list, so that `finish` fails too, whatever the caller made of this.
+      await this.#uploads[0];
+      this.#uploads.shift();
+    }
   }
 
   /** Makes every chunk durable. */

@@ -4,8 +4,7 @@ import { SvdError } from "../../format/error.js";
 import type { Repository } from "../repository.js";
 import { objectName, type StoredObject } from "../store/store.js";
 import { PARTS, readBlock, readTable, type Table } from "./container.js";
-import { CHUNK_SIZE, hashChunk } from "./layout.js";
-import { hashAt } from "./rewrite.js";
+import { chunkAt, hashAt, hashChunk } from "./layout.js";
 import { onUnreadable, readSound } from "./sealed.js";
 
 const GROUPS_AT_ONCE = 16;
@@ -42,11 +41,8 @@ export async function inspectContainer(repository: Repository, { key, sizeBytes 
         ),
       ),
     );
-    const mismatch = (rank: number): boolean =>
-      hashes !== undefined &&
-      data !== undefined &&
-      hashChunk(data.subarray(rank * CHUNK_SIZE, (rank + 1) * CHUNK_SIZE)) !== hashAt(hashes, rank);
-    if (data && !slots.some((_, rank) => mismatch(rank))) return;
+    // A restore needs no hashes, so their loss alone harms no backup.
+    if (data && (!hashes || slots.every((_, rank) => hashChunk(chunkAt(data, rank)) === hashAt(hashes, rank)))) return;
     found.lostGroups.add(group);
     corrupt("a chunk does not match its hash");
   });

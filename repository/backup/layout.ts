@@ -26,6 +26,14 @@ export function hashChunk(chunk: Buffer): string {
   return hash("sha256", chunk, "binary");
 }
 
+export function hashAt(hashes: Buffer, index: number): string {
+  return hashes.toString("latin1", index * HASH_SIZE, (index + 1) * HASH_SIZE);
+}
+
+export function chunkAt(chunks: Buffer, index: number): Buffer {
+  return chunks.subarray(index * CHUNK_SIZE, (index + 1) * CHUNK_SIZE);
+}
+
 /** Where the objects of one disk are. */
 export interface DiskKeys {
   name: string;

@@ -3,7 +3,7 @@
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { newVersionId } from "../names.js";
-import type { Repository } from "../repository.js";
+import { isDamage, type Repository } from "../repository.js";
 import { CoalescingStore } from "../store/coalesce.js";
 import { listAll, type StoredObject } from "../store/store.js";
 import { usageOf } from "./catalog.js";
@@ -11,14 +11,13 @@ import { Census } from "./census.js";
 import type { Table } from "./container.js";
 import { ContainerWriter } from "./container-writer.js";
 import { inspectContainer } from "./inspect.js";
-import { CONTAINER_SLOTS, diskKeys, HASH_SIZE } from "./layout.js";
+import { CONTAINER_SLOTS, diskKeys, HASH_SIZE, hashAt } from "./layout.js";
 import { type Lease, withMaintenanceLease } from "./lease.js";
 import { listBackupIds } from "./manifest.js";
 import { indexCopies, listIndexIds, putIndex } from "./popular-index.js";
 import { PopularSet } from "./popular-set.js";
-import { hashAt, rewriteContainer, storedChunks } from "./rewrite.js";
+import { rewriteContainer, storedChunks } from "./rewrite.js";
 import type { ChunkRef } from "./runs.js";
-import { onUnreadable } from "./sealed.js";
 import { type Listing, Shelf } from "./shelf.js";
 
 /** 4 GiB of data. Every backup holds 8 bytes for each in memory, and `optimize` about 50. */
@@ -157,7 +156,9 @@ class Optimizer {
 
   /** Visits every container in use. Damage leaves out the container or the disk that it is in. */
   async #pass(width: number, visit: (container: Visit) => Promise<void>): Promise<void> {
-    const skip = onUnreadable((error) => this.#skip(error));
+    // Not IO, which may come from a write.
+    const skip = (error: unknown): undefined | Promise<never> =>
+      isDamage(error) ? this.#skip(error) : Promise.reject(error);
     const names = [...(await listBackupIds(this.#repository)).keys()];
     for (const [diskNumber, name] of names.entries()) {
       const keys = diskKeys(this.#repository.keyring, name);

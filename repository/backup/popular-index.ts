@@ -2,7 +2,7 @@
 // stale or lost index costs space, never data.
 import type { Repository } from "../repository.js";
 import { listAll } from "../store/store.js";
-import { CONTAINER_SLOTS, HASH_SIZE, POPULAR_COPIES } from "./layout.js";
+import { CONTAINER_SLOTS, HASH_SIZE, hashAt, POPULAR_COPIES } from "./layout.js";
 import { decodeList, encodeList, idField } from "./records.js";
 import { appendRun, type ChunkRef, type Run } from "./runs.js";
 import { getPacked, onUnreadable, pack } from "./sealed.js";
@@ -98,8 +98,7 @@ export class PopularIndex {
     const stored = Buffer.alloc(run.count * HASH_SIZE);
     await this.#shelf.read("hashes", run, stored).catch(onUnreadable(() => {}));
     for (let index = 0; index < run.count; index++) {
-      if (stored.toString("latin1", index * HASH_SIZE, (index + 1) * HASH_SIZE) !== hashes[run.position + index])
-        continue;
+      if (hashAt(stored, index) !== hashes[run.position + index]) continue;
       found[run.position + index] = { container: run.container, slot: run.slot + index };
     }
   }

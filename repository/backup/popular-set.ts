@@ -1,6 +1,5 @@
 import { CENSUS_PREFIX_SIZE } from "./census.js";
-import { CONTAINER_SLOTS, HASH_SIZE } from "./layout.js";
-import { hashAt } from "./rewrite.js";
+import { CONTAINER_SLOTS, HASH_SIZE, hashAt } from "./layout.js";
 import type { ChunkRef } from "./runs.js";
 import { hashPrefix, lowerBound } from "./sorted.js";
 

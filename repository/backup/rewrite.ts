@@ -1,5 +1,5 @@
 import { ContainerBuilder, nextEdition, type Table } from "./container.js";
-import { CHUNK_SIZE, CONTAINER_SLOTS, HASH_SIZE } from "./layout.js";
+import { CONTAINER_SLOTS, chunkAt, hashAt } from "./layout.js";
 import { prepareAhead } from "./pipeline.js";
 import { type ChunkRef, expandRuns } from "./runs.js";
 import type { Shelf } from "./shelf.js";
@@ -10,10 +10,6 @@ export interface StoredChunk {
   slot: number;
   hash: string;
   data: Buffer;
-}
-
-export function hashAt(hashes: Buffer, index: number): string {
-  return hashes.toString("latin1", index * HASH_SIZE, (index + 1) * HASH_SIZE);
 }
 
 /** The chunks that a container stores in `wanted` slots, a group at a time. Other groups are not read. */
@@ -29,7 +25,7 @@ export function storedChunks(
       .map((slot, rank) => ({
         slot,
         hash: hashAt(hashes, rank),
-        data: data.subarray(rank * CHUNK_SIZE, (rank + 1) * CHUNK_SIZE),
+        data: chunkAt(data, rank),
       }))
       .filter(({ slot }) => wanted(slot));
   });

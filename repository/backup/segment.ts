@@ -4,10 +4,9 @@ import { inParallel, settleAll } from "../../driver/job.js";
 import { isZero } from "../../format/units.js";
 import { UNCHANGED, UNKNOWN } from "./changes.js";
 import type { ContainerWriter } from "./container-writer.js";
-import { CHUNK_SIZE, HASH_SIZE, hashChunk, SEGMENT_CHUNKS } from "./layout.js";
+import { CHUNK_SIZE, chunkAt, HASH_SIZE, hashChunk, SEGMENT_CHUNKS } from "./layout.js";
 import type { PopularIndex } from "./popular-index.js";
 import { type ChunkRef, expandRuns, type Run } from "./runs.js";
-import type { Shelf } from "./shelf.js";
 
 const READS_AT_ONCE = 8;
 
@@ -35,7 +34,7 @@ export interface MatchedSegment {
 export interface SegmentSources {
   disk: Disk;
   /** Reads the hashes of a run of the previous backup. */
-  readHashes: (run: Run, target: Buffer) => ReturnType<Shelf["read"]>;
+  readHashes: (run: Run, target: Buffer) => Promise<void>;
   popular: PopularIndex | undefined;
 }
 
@@ -84,7 +83,7 @@ export async function matchSegment(sources: SegmentSources, segment: Segment, da
     if (changes[index] === UNCHANGED) return formerRef;
     const start = index * CHUNK_SIZE;
     if (changes[index] !== UNKNOWN || isZero(data, start, start + CHUNK_SIZE)) return undefined;
-    const hash = hashChunk(data.subarray(start, start + CHUNK_SIZE));
+    const hash = hashChunk(chunkAt(data, index));
     const ref = findFormer(hash, index);
     if (!ref) newHashes[index] = hash;
     return ref;
@@ -101,11 +100,7 @@ export function storeSegment(
   return newHashes.map((hash, index) => {
     if (hash === undefined) return refs[index];
     const shared = popular[index];
-    const ref =
-      added.get(hash) ??
-      (shared
-        ? writer.forward(shared)
-        : writer.store(hash, data.subarray(index * CHUNK_SIZE, (index + 1) * CHUNK_SIZE)));
+    const ref = added.get(hash) ?? (shared ? writer.forward(shared) : writer.store(hash, chunkAt(data, index)));
     added.set(hash, ref);
     return ref;
   });

@@ -34,6 +34,8 @@ interface Remains {
   forwards: Run[];
 }
 
+const namesIn = (listing?: Listing): string | undefined => listing?.objects.map(({ key }) => key).sort().join();
+
 class Verifier {
   checkedBytes = 0;
   readonly damage = new Map<string, { message: string; harms: Set<string> }>();
@@ -54,8 +56,10 @@ class Verifier {
     for (const key of CONFIG_KEYS) {
       await this.#attempt(key, [], () => readSound(repository, [key], async (fetch) => decodeConfig(await fetch())));
     }
-    for (const copies of (await listIndexIds(repository)).slice(-1).map(indexCopies)) {
+    for (const id of (await listIndexIds(repository)).slice(-1)) {
+      const copies = indexCopies(id);
       for (const key of copies) await this.#attempt(key, [], () => getPacked(repository, copies[0], () => {}, [key]));
+      if (!(await listIndexIds(repository)).includes(id)) for (const key of copies) this.damage.delete(key);
     }
     this.#popularListing = await this.#popular.list();
     await inParallel(
@@ -140,8 +144,7 @@ class Verifier {
     }
     if (inspections.some(({ error }) => error)) {
       const now = (await shelf.list(container)).get(container);
-      const changed = now?.newest !== listing?.newest || now?.objects.length !== listing?.objects.length;
-      if (changed) return this.#remainsOf(shelf, container, now);
+      if (namesIn(now) !== namesIn(listing)) return this.#remainsOf(shelf, container, now);
     }
 
     const loss = listing ? "a chunk is no longer there" : "missing";

@@ -1,0 +1,30 @@
+import { formatSize } from "../../../format/size-text.js";
+import { formatVersionName } from "../../../repository/names.js";
+import { listVersions } from "../../../repository/versions.js";
+import { defineCommand } from "../command.js";
+import { OUTPUT_FLAG } from "../flags.js";
+import { columns } from "../repository-text.js";
+import { KEY_FLAG, withRepository } from "../repository-flags.js";
+
+export default defineCommand({
+  usage: "REPO [NAME]",
+  operands: [1, 2],
+  flags: { ...KEY_FLAG, ...OUTPUT_FLAG },
+  examples: [["svd repo list /backups web1", "List the versions of one disk, oldest first"]],
+  async run({ flags, operands: [location, name], job, print, printJson }) {
+    const versions = await withRepository(location, flags, (repository) => listVersions(repository, { ...job, name }));
+    if (flags.output === "json") {
+      printJson(versions.map(toJson));
+      return 0;
+    }
+    const rows = versions.map((version) => [
+      formatVersionName(version),
+      version.kind,
+      version.created.toISOString().slice(0, 19).replace("T", " "),
+      formatSize(version.sizeBytes),
+      formatSize(version.storedBytes),
+    ]);
+    for (const line of columns([["VERSION", "KIND", "CREATED (UTC)", "DISK", "STORED"], ...rows])) print(line);
+    return 0;
+  },
+});
