@@ -34,7 +34,11 @@ interface Remains {
   forwards: Run[];
 }
 
-const namesIn = (listing?: Listing): string | undefined => listing?.objects.map(({ key }) => key).sort().join();
+const namesIn = (listing?: Listing): string | undefined =>
+  listing?.objects
+    .map(({ key }) => key)
+    .sort()
+    .join();
 
 class Verifier {
   checkedBytes = 0;

@@ -3,8 +3,8 @@ import { formatVersionName } from "../../../repository/names.js";
 import { listVersions } from "../../../repository/versions.js";
 import { defineCommand } from "../command.js";
 import { OUTPUT_FLAG } from "../flags.js";
-import { columns } from "../repository-text.js";
 import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { columns } from "../repository-text.js";
 
 export default defineCommand({
   usage: "REPO [NAME]",
@@ -14,7 +14,7 @@ export default defineCommand({
   async run({ flags, operands: [location, name], job, print, printJson }) {
     const versions = await withRepository(location, flags, (repository) => listVersions(repository, { ...job, name }));
     if (flags.output === "json") {
-      printJson(versions.map(toJson));
+      printJson(versions);
       return 0;
     }
     const rows = versions.map((version) => [
