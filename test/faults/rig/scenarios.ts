@@ -1,0 +1,136 @@
+// What the power-cut and host-error tests put at risk. Small clusters make tables fill and grow within a megabyte.
+import { writeFileSync } from "node:fs";
+import { settleAll } from "../../../driver/job.js";
+import { KiB, MiB } from "../../../format/units.js";
+import { buildIndex, convert, create, openDisk, removeIndex, snapshot } from "../../../src/index.js";
+import { closing } from "../../../tools/open.js";
+import { noise } from "../../support/bytes.js";
+import { qemu } from "../../support/qemu.js";
+
+const SMALL = { clusterSize: 4 * KiB };
+/** A refcount block counts 32 KiB, and one cluster of refcount table 2 MiB. */
+const TINY = { clusterSize: 512, refcountBits: 64 };
+
+async function fill(path, ...ranges) {
+  await closing(await openDisk(path), async (disk) => {
+    for (const [offset, length] of ranges) await disk.write(offset, noise(length, `${path.slice(-9)} ${offset}`));
+  });
+}
+
+/** Layers 0.qcow2, 1.qcow2 and so on, each with an index and with data that partly hides what is below. */
+const chainOf =
+  (depth, options = SMALL) =>
+  async (at) => {
+    await create(at("0.qcow2"), { format: "qcow2", size: MiB, options });
+    for (let i = 0; i < depth; i++) {
+      if (i > 0) await snapshot(at(`${i - 1}.qcow2`), at(`${i}.qcow2`));
+      await fill(at(`${i}.qcow2`), [i * 9 * KiB, 21 * KiB], [(200 + i * 150) * KiB, 6 * KiB], [MiB - 3 * KiB, 512 + i]);
+    }
+  };
+
+function guestOn(name, prepare, { top = "0.qcow2", rounds = 6, shape, ...rest } = {}) {
+  const run = ({ guest }) => guest.use(top, (disk) => guest.work(disk, rounds, shape), { cacheSize: 8 * KiB });
+  return { name: `guest writes ${name}`, prepare, run, tops: [top], ...rest };
+}
+
+const madeByQemu =
+  (options, ...commands) =>
+  async (at) => {
+    await qemu.create(at("0.qcow2"), { size: "1M", options: options.replace("FOLDER", at()) });
+    await qemu.io(at("0.qcow2"), ...commands);
+  };
+
+const GUEST_WRITES = [
+  guestOn("to one file", chainOf(1)),
+  guestOn("to an overlay", chainOf(3), { top: "2.qcow2" }),
+  guestOn("to subclusters", chainOf(2, { clusterSize: 16 * KiB, extendedL2: true }), { top: "1.qcow2" }),
+  guestOn("to a version 2 image", chainOf(1, { ...SMALL, version: 2 })),
+  guestOn("to an image with lazy refcounts", chainOf(1, { ...SMALL, lazyRefcounts: true })),
+  guestOn("to a raw file", (at) => writeFileSync(at("0.raw"), noise(256 * KiB)), { top: "0.raw", rounds: 3 }),
+  guestOn("over compressed clusters", madeByQemu("cluster_size=4k", "write -c -P 1 0 128k", "write -c -P 2 512k 256k")),
+  guestOn("to an external data file", madeByQemu("cluster_size=4k,data_file=FOLDER/data", "write -P 1 0 64k")),
+  guestOn("over an internal snapshot", async (at) => {
+    await chainOf(1)(at);
+    await qemu.img("snapshot", "-c", "kept", at("0.qcow2"));
+  }),
+  guestOn("that add L2 tables and refcount blocks", chainOf(2, TINY), { top: "1.qcow2", rounds: 4 }),
+  guestOn(
+    "that outgrow the refcount table",
+    async (at) => {
+      await create(at("0.qcow2"), { format: "qcow2", size: 3 * MiB, options: TINY });
+      await fill(at("0.qcow2"), [MiB, 1960 * KiB]);
+    },
+    { rounds: 4 },
+  ),
+];
+
+const SNAPSHOTS = [
+  {
+    name: "a snapshot",
+    prepare: chainOf(3),
+    run: ({ at }) => snapshot(at("2.qcow2"), at("3.qcow2")),
+    tops: ["3.qcow2", "2.qcow2"],
+  },
+  {
+    name: "live snapshots",
+    prepare: chainOf(2),
+    run: ({ at, guest }) =>
+      guest.use("1.qcow2", async (disk) => {
+        for (const name of ["2.qcow2", "3.qcow2"]) {
+          await guest.work(disk, 1);
+          await settleAll([snapshot(disk, at(name)), guest.work(disk, 4, { count: 3, mostSectors: 16 })]);
+        }
+      }),
+    tops: ["3.qcow2", "2.qcow2", "1.qcow2"],
+  },
+  {
+    name: "index, and index --remove",
+    prepare: chainOf(3),
+    async run({ at }) {
+      await buildIndex(at("2.qcow2"));
+      await buildIndex(at("1.qcow2"));
+      await removeIndex(at("2.qcow2"));
+    },
+    keeps: ["2.qcow2"],
+  },
+  {
+    name: "index, where it moves a long backing name",
+    async prepare(at) {
+      await chainOf(1)(at);
+      await qemu.create(at("1.qcow2"), { backing: `${"./".repeat(180)}0.qcow2`, options: "cluster_size=4k" });
+    },
+    run: ({ at }) => buildIndex(at("1.qcow2")),
+    keeps: ["1.qcow2"],
+  },
+];
+
+const NEW_FILES = [
+  {
+    name: "create, over an existing file",
+    prepare: async (at) => {
+      await chainOf(2)(at);
+      writeFileSync(at("new"), noise(8 * KiB));
+    },
+    run: ({ at }) => create(at("new"), { backing: "1.qcow2", options: SMALL }),
+    changes: ["new"],
+  },
+  {
+    name: "convert to a new qcow2 file",
+    prepare: chainOf(2),
+    run: ({ at }) => convert(at("1.qcow2"), at("new.qcow2"), { targetFormat: "qcow2", options: SMALL }),
+    changes: ["new.qcow2"],
+  },
+  {
+    name: "convert over an existing raw file",
+    prepare: async (at) => {
+      await chainOf(2)(at);
+      writeFileSync(at("new.raw"), noise(8 * KiB));
+    },
+    run: ({ at }) => convert(at("1.qcow2"), at("new.raw")),
+    changes: ["new.raw"],
+  },
+];
+
+export const SCENARIOS = [...GUEST_WRITES, ...SNAPSHOTS, ...NEW_FILES];
+
+export const scenarioNamed = (name) => SCENARIOS.find((scenario) => scenario.name === name);

@@ -1,0 +1,151 @@
+// One scenario on recorded files, and the verdict on any state that it can leave them in.
+import { createHash } from "node:crypto";
+import { existsSync, readFileSync } from "node:fs";
+import { expect } from "vitest";
+import { settleAll } from "../../../driver/job.js";
+import { openDisk } from "../../../src/index.js";
+import { closing } from "../../../tools/open.js";
+import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
+import { attempt } from "../../support/process.js";
+import { qemu } from "../../support/qemu.js";
+import { scratch } from "../../support/scratch.js";
+import { Ledger, someChanges } from "./ledger.js";
+import { randomFor } from "./random.js";
+import { Recorder } from "./recorder.js";
+
+const LEAKS_ONLY = 3;
+
+const digest = (bytes) => createHash("sha1").update(bytes).digest("base64");
+const same = (a, b) => (a && b ? a.equals(b) : a === b);
+
+/** Fails on anything worse than leaked clusters. */
+export async function expectLeaksAtWorst(path) {
+  const alone = `json:${JSON.stringify({ driver: "qcow2", backing: null, file: { driver: "file", filename: path } })}`;
+  const { code, stdout, stderr } = await attempt("qemu-img", ["check", alone]);
+  if (code !== 0 && code !== LEAKS_ONLY) expect.fail(`qemu-img check ${path}: ${stderr.slice(0, 600)}${stdout}`);
+}
+
+export class Trial {
+  #scenario;
+  #copies = scratch();
+  #checked = new Set();
+  #readByQemu = new Map();
+  #before = new Map();
+  #after = new Map();
+  #ledger;
+
+  /**
+   * A scenario has `prepare(at)` and `run({ at, guest })`. `tops` names the disk that a guest uses: the first that
+   * exists. Each image in `keeps` must always read as before; each in `changes` as before or as after.
+   */
+  static async prepare(scenario) {
+    const trial = new Trial();
+    trial.#scenario = { tops: [], keeps: [], changes: [], ...scenario };
+    trial.recorder = new Recorder(randomFor(`${scenario.name} timing`));
+    await scenario.prepare(trial.recorder.at);
+    trial.recorder.begin();
+    const { keeps, changes } = trial.#scenario;
+    for (const name of [trial.#top(), ...keeps, ...changes].filter(Boolean)) {
+      trial.#before.set(name, await trial.#qemuRead(name));
+    }
+    return trial;
+  }
+
+  /** Runs the scenario from its start. Without `onFailure`, a guest stops at the first request that fails. */
+  async run({ onFailure } = {}) {
+    const { recorder } = this;
+    recorder.restore(recorder.start);
+    recorder.log = [];
+    const ledger = new Ledger(this.#before.get(this.#top()), () => recorder.log.length);
+    this.#ledger = ledger;
+    const random = randomFor(this.#scenario.name);
+    const send = (request) => (onFailure ? request().catch((error) => onFailure(error, request)) : request());
+    const guest = {
+      /** Rounds of requests in flight together, every other one with a flush among them. */
+      async work(disk, rounds, shape) {
+        for (let round = 0; round < rounds; round++) {
+          const changes = someChanges(random, disk.size, shape).map((each) => () => ledger.change(disk, ...each));
+          const flush = round % 2 === 1 ? [() => ledger.flush(() => disk.flush())] : [];
+          await settleAll([...changes, ...flush].map(send));
+        }
+      },
+      async use(name, work, options) {
+        const disk = await openDisk(recorder.at(name), options);
+        await closing({ close: () => ledger.flush(() => disk.close()) }, () => work(disk));
+      },
+    };
+    await this.#scenario.run({ at: recorder.at, guest });
+  }
+
+  /** Takes the present files for what a finished run must leave. */
+  async noteOutcome() {
+    for (const name of this.#scenario.changes) this.#after.set(name, await this.#qemuRead(name));
+    this.#after.set("top", this.#top());
+  }
+
+  /** Judges the files in the folder, which must be `state`. Returns false if it has seen them before. */
+  async judge(state, { moment, finished }) {
+    const { keeps, changes, repairs } = this.#scenario;
+    const { at } = this.recorder;
+    const files = [...state.names].filter(([name]) => !name.endsWith(".part")).sort();
+    const digests = files.map(([name, inode]) => [name, digest(state.files.get(inode).bytes)]);
+    const key = digests.join();
+    const isNew = !this.#readByQemu.has(key);
+    const top = this.#top();
+    const images = [top, ...keeps, ...changes].filter(Boolean);
+
+    const ours = new Map();
+    for (const name of images.filter((each) => existsSync(at(each)))) {
+      ours.set(name, await closing(await openDisk(at(name), { readOnly: true }), (disk) => readDisk(disk)));
+    }
+    if (isNew) {
+      const unchecked = digests.filter(([name, sum]) => name.endsWith(".qcow2") && !this.#checked.has(sum));
+      if (repairs) for (const [name] of unchecked) await repairs(at(name));
+      const theirs = new Map();
+      await settleAll([
+        ...unchecked.map(([name, sum]) => expectLeaksAtWorst(at(name)).then(() => repairs || this.#checked.add(sum))),
+        ...[...ours.keys()].map(async (name) => theirs.set(name, digest(await this.#qemuRead(name)))),
+      ]);
+      this.#readByQemu.set(key, theirs);
+    }
+    for (const [name, content] of ours) {
+      expect(digest(content), `${name} in svd and in QEMU`).toBe(this.#readByQemu.get(key).get(name));
+    }
+
+    for (const name of keeps) expectSameBytes(ours.get(name), this.#before.get(name), name);
+    for (const name of changes) {
+      const allowed = [this.#after.get(name), ...(finished ? [] : [this.#before.get(name)])];
+      expect(
+        allowed.some((content) => same(content, ours.get(name))),
+        `${name} is whole`,
+      ).toBe(true);
+    }
+    if (top) expect(this.#ledger.firstWrongSector(ours.get(top), moment), `wrong sector in ${top}`).toBeUndefined();
+    if (finished) expect(top, "the top").toBe(this.#after.get("top"));
+    const [written] = ours;
+    if (written && isNew) await this.#expectWritable(...written);
+    return isNew;
+  }
+
+  /** Life goes on: new clusters must not be taken from under old data, or show what a lost write left in them. */
+  async #expectWritable(name, content) {
+    const expected = Buffer.from(content);
+    await closing(await openDisk(this.recorder.at(name)), async (disk) => {
+      for (let eighth = 0; eighth < 8; eighth++) {
+        const offset = Math.floor((disk.size * eighth) / 8);
+        await disk.write(offset, expected.subarray(offset, offset + noise(700, eighth).copy(expected, offset)));
+      }
+      expectSameBytes(await readDisk(disk), expected, `${name} after more writes`);
+    });
+  }
+
+  #top() {
+    return this.#scenario.tops.find((name) => existsSync(this.recorder.at(name)));
+  }
+
+  async #qemuRead(name) {
+    if (!existsSync(this.recorder.at(name))) return undefined;
+    await qemu.img("convert", "-O", "raw", this.recorder.at(name), this.#copies(name));
+    return readFileSync(this.#copies(name));
+  }
+}
