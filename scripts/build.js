@@ -11,6 +11,17 @@ const workers = ["tools", "repository", "driver"]
   .filter((file) => file.endsWith(".worker.ts"))
   .map((file) => [basename(file, ".ts"), file]);
 
+// Importing a built-in module runs all its lazy getters, which load Web Crypto, streams and more at every start.
+const lazyBuiltins = {
+  name: "lazy-builtins",
+  setup(bundler) {
+    bundler.onResolve({ filter: /^node:/ }, ({ path }) => ({ path, namespace: "builtin", sideEffects: false }));
+    bundler.onLoad({ filter: /./, namespace: "builtin" }, ({ path }) => ({
+      contents: `module.exports = process.getBuiltinModule(${JSON.stringify(path)});`,
+    }));
+  },
+};
+
 rmSync("dist", { recursive: true, force: true });
 await build({
   entryPoints: {
@@ -27,6 +38,7 @@ await build({
   target: "node20",
   external: Object.keys(dependencies),
   define: { SVD_VERSION: JSON.stringify(version) },
+  plugins: [lazyBuiltins],
   logLevel: "error",
 });
 chmodSync("dist/svd.js", 0o755);

@@ -1,5 +1,4 @@
-// Not an import: that would also load Web Crypto, and add milliseconds to every start.
-const { hash } = process.getBuiltinModule("node:crypto");
+import { hash } from "node:crypto";
 
 /** The first 8 bytes of SHA-256, as a big-endian number. */
 export function checksum(bytes: Buffer): bigint {
