@@ -2,6 +2,7 @@
 // changes, so backups and restores can run meanwhile, and a run that is killed leaves only garbage.
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
+import { GiB } from "../../format/units.js";
 import { newVersionId } from "../names.js";
 import { isDamage, type Repository } from "../repository.js";
 import { CoalescingStore } from "../store/coalesce.js";
@@ -11,7 +12,7 @@ import { Census } from "./census.js";
 import type { Table } from "./container.js";
 import { ContainerWriter } from "./container-writer.js";
 import { inspectContainer } from "./inspect.js";
-import { CONTAINER_SLOTS, diskKeys, HASH_SIZE, hashAt } from "./layout.js";
+import { CHUNK_SIZE, CONTAINER_SLOTS, diskKeys, HASH_SIZE, hashAt } from "./layout.js";
 import { type Lease, withMaintenanceLease } from "./lease.js";
 import { listBackupIds } from "./manifest.js";
 import { indexCopies, listIndexIds, putIndex } from "./popular-index.js";
@@ -20,17 +21,18 @@ import { rewriteContainer, storedChunks } from "./rewrite.js";
 import type { ChunkRef } from "./runs.js";
 import { type Listing, Shelf } from "./shelf.js";
 
-/** 4 GiB of data. Every backup holds 8 bytes for each in memory, and `optimize` about 50. */
-const DEFAULT_MAX_CHUNKS = 2 ** 20;
-const MOST_CHUNKS = 2 ** 26;
+/** For each chunk of the popular set, every backup holds 8 bytes in memory, and `optimize` about 60. */
+const DEFAULT_MAX_BYTES = 4 * GiB;
+const MOST_BYTES = 128 * GiB;
 
 export interface OptimizeOptions extends JobOptions {
-  /** The most chunks of 4 KiB that the popular set may take. */
-  maxChunks?: number;
+  /** The most data that the popular set may take in, before compression. Default: 4 GiB. */
+  maxBytes?: number;
 }
 
 export interface OptimizeResult {
-  popularChunks: number;
+  /** The data in the popular set, before compression. */
+  sharedBytes: number;
   /** Negative while shared chunks gain their second copy faster than disks shed theirs. */
   freedBytes: number;
 }
@@ -197,18 +199,18 @@ class Optimizer {
 
 /** Stores the chunks that most disks share in the popular set, in place of each disk's own copy. */
 export async function optimizeRepository(target: Repository, options: OptimizeOptions = {}): Promise<OptimizeResult> {
-  const { maxChunks = DEFAULT_MAX_CHUNKS } = options;
-  if (!Number.isInteger(maxChunks) || maxChunks < 0 || maxChunks > MOST_CHUNKS) {
-    throw new SvdError("INVALID_ARGUMENT", `the popular set can hold from 0 to ${MOST_CHUNKS} chunks (256 GiB)`);
+  const { maxBytes = DEFAULT_MAX_BYTES } = options;
+  if (!(maxBytes >= 0 && maxBytes <= MOST_BYTES)) {
+    throw new SvdError("LIMIT", `the popular set can hold from 0 to ${MOST_BYTES / GiB} GiB`);
   }
   return withMaintenanceLease(target, "optimize", async (lease) => {
     const store = new CoalescingStore(target.store);
     const optimizer = new Optimizer({ ...target, store }, lease, options);
-    const set = await optimizer.choose(maxChunks);
+    const set = await optimizer.choose(Math.floor(maxBytes / CHUNK_SIZE));
     await optimizer.adoptSoundContainers(set);
     await optimizer.storeTheRest(set);
     await optimizer.replaceIndex(set);
     await optimizer.forward(set);
-    return { popularChunks: set.size, freedBytes: optimizer.deletedBytes - store.writtenBytes };
+    return { sharedBytes: set.size * CHUNK_SIZE, freedBytes: optimizer.deletedBytes - store.writtenBytes };
   });
 }

@@ -32,7 +32,7 @@ const steps = fc.array(
     step(7, "backup", { disk, thenSnapshot: fc.nat(3), full: fc.nat(9).map((n) => n === 5) }),
     step(3, "forget", { pick: fc.nat() }),
     step(3, "gc", { exact: fc.boolean() }),
-    step(2, "optimize", { maxChunks: fc.constantFrom(undefined, undefined, 0, 30) }),
+    step(2, "optimize", { maxBytes: fc.constantFrom(undefined, undefined, 0, 30 * 4096) }),
   ),
   { minLength: 15, maxLength: 50, size: "max" },
 );

@@ -1,0 +1,39 @@
+import { formatVersionName } from "../../../repository/names.js";
+import { forgetVersions } from "../../../repository/versions.js";
+import { defineCommand } from "../command.js";
+import { OUTPUT_FLAG, QUIET_FLAG } from "../flags.js";
+import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { counted } from "../repository-text.js";
+
+export default defineCommand({
+  usage: "REPO NAME[@ID]",
+  operands: [2, 2],
+  flags: {
+    "keep-last": { type: "number", describe: "Keep the latest N versions" },
+    "keep-daily": { type: "number", describe: "Keep the latest of each of the last N days that have any (UTC)" },
+    "keep-weekly": { type: "number", describe: "The same for weeks, which start on Monday" },
+    all: { type: "boolean", describe: "Forget every version of NAME" },
+    "dry-run": { alias: "n", type: "boolean", describe: "Only show what would be forgotten" },
+    ...KEY_FLAG,
+    ...OUTPUT_FLAG,
+    ...QUIET_FLAG,
+  },
+  examples: [
+    ["svd repo forget /backups web1 --keep-daily 7 --keep-weekly 8", "Thin out the history of a disk"],
+    ["svd repo forget /backups web1@20260301-0200", "Forget one version"],
+  ],
+  async run({ flags, operands: [location, version], print, printJson }) {
+    const { "keep-last": keepLast, "keep-daily": keepDaily, "keep-weekly": keepWeekly, all, "dry-run": dryRun } = flags;
+    const result = await withRepository(location, flags, (repository) =>
+      forgetVersions(repository, version, { keepLast, keepDaily, keepWeekly, all, dryRun }),
+    );
+    if (flags.output === "json") {
+      printJson(result);
+      return 0;
+    }
+    for (const each of result.forgotten) print(`${dryRun ? "Would forget" : "Forgot"} ${formatVersionName(each)}`);
+    const next = dryRun || result.forgotten.length === 0 ? "" : " Run svd repo gc to free the space.";
+    print(`${dryRun ? "Would keep" : "Kept"} ${counted(result.kept.length, "version")}.${next}`);
+    return 0;
+  },
+});

@@ -1,0 +1,32 @@
+import { SvdError } from "../../../format/error.js";
+import { formatSize } from "../../../format/size-text.js";
+import { collectGarbage } from "../../../repository/maintenance.js";
+import { defineCommand } from "../command.js";
+import { OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { KEY_FLAG, withRepository } from "../repository-flags.js";
+
+const EXIT_DAMAGED = 2;
+
+export default defineCommand({
+  usage: "REPO",
+  operands: [1, 1],
+  flags: {
+    exact: { type: "boolean", describe: "Read every recipe, and compact every container that holds any garbage" },
+    grace: { type: "number", describe: "Minutes that unused chunks of published images stay (default: 10)" },
+    ...KEY_FLAG,
+    ...OUTPUT_FLAG,
+    ...PROGRESS_FLAGS,
+  },
+  examples: [["svd repo gc /backups", "Free the space of what has been forgotten; backups can run meanwhile"]],
+  async run({ flags: { exact, grace, ...flags }, operands: [location], job, print, printJson }) {
+    if (grace !== undefined && grace < 0) throw new SvdError("INVALID_ARGUMENT", "--grace cannot be negative");
+    const options = { ...job, exact, graceMs: grace === undefined ? undefined : grace * 60_000 };
+    const result = await withRepository(location, flags, (repository) => collectGarbage(repository, options));
+    const later =
+      result.expiredBytes > 0 ? ` A run after the grace period frees ${formatSize(result.expiredBytes)} more.` : "";
+    const advice = result.damaged ? " There is damage: run svd repo verify." : "";
+    if (flags.output === "json") printJson(result);
+    else print(`Freed ${formatSize(result.freedBytes)}.${later}${advice}`);
+    return result.damaged ? EXIT_DAMAGED : 0;
+  },
+});

@@ -1,0 +1,27 @@
+import { formatSize, parseSize } from "../../../format/size-text.js";
+import { optimizeRepository } from "../../../repository/backup/optimize.js";
+import { defineCommand } from "../command.js";
+import { OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { KEY_FLAG, withRepository } from "../repository-flags.js";
+
+export default defineCommand({
+  usage: "REPO",
+  operands: [1, 1],
+  flags: {
+    "max-size": { type: "string", describe: "The most data in the popular set, before compression (default: 4G)" },
+    ...KEY_FLAG,
+    ...OUTPUT_FLAG,
+    ...PROGRESS_FLAGS,
+  },
+  examples: [["svd repo optimize /backups", "Move what disks have in common to the popular set"]],
+  async run({ flags, operands: [location], job, print, printJson }) {
+    const maxBytes = flags["max-size"] === undefined ? undefined : parseSize(flags["max-size"]);
+    const result = await withRepository(location, flags, (repository) =>
+      optimizeRepository(repository, { ...job, maxBytes }),
+    );
+    const change = `${result.freedBytes < 0 ? "grew" : "shrank"} by ${formatSize(Math.abs(result.freedBytes))}`;
+    if (flags.output === "json") printJson(result);
+    else print(`Disks share ${formatSize(result.sharedBytes)} through the popular set. The repository ${change}.`);
+    return 0;
+  },
+});

@@ -1,0 +1,27 @@
+import { formatSize } from "../../../format/size-text.js";
+import { repositoryStats } from "../../../repository/maintenance.js";
+import { defineCommand } from "../command.js";
+import { OUTPUT_FLAG } from "../flags.js";
+import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { columns } from "../repository-text.js";
+
+export default defineCommand({
+  usage: "REPO",
+  operands: [1, 1],
+  flags: { ...KEY_FLAG, ...OUTPUT_FLAG },
+  examples: [["svd repo stats /backups", "Show the space of each disk, the popular set and published images"]],
+  async run({ flags, operands: [location], print, printJson }) {
+    const stats = await withRepository(location, flags, repositoryStats);
+    const { disks, popularBytes, images, storedBytes } = stats;
+    const rows = [
+      ["NAME", "VERSIONS", "STORED"],
+      ...disks.map((disk) => [disk.name, String(disk.backups), formatSize(disk.storedBytes)]),
+      ["(popular set)", "", formatSize(popularBytes)],
+      ["(published images)", String(images.versions), formatSize(images.storedBytes)],
+      ["(total)", String(disks.reduce((sum, disk) => sum + disk.backups, images.versions)), formatSize(storedBytes)],
+    ];
+    if (flags.output === "json") printJson(stats);
+    else for (const line of columns(rows)) print(line);
+    return 0;
+  },
+});

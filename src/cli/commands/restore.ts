@@ -1,0 +1,41 @@
+import { SvdError } from "../../../format/error.js";
+import { formatSize } from "../../../format/size-text.js";
+import { formatVersionName } from "../../../repository/names.js";
+import { restore } from "../../../tools/backup/restore.js";
+import { parseFormat, parseImageOptions } from "../../../tools/image-options.js";
+import { defineCommand } from "../command.js";
+import { OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { KEY_FLAG, withRepository } from "../repository-flags.js";
+
+export default defineCommand({
+  usage: "REPO NAME[@ID] TARGET",
+  operands: [3, 3],
+  flags: {
+    "target-format": {
+      alias: "O",
+      type: "string",
+      describe: "qcow2 or raw (default: raw for *.raw, *.img and devices)",
+    },
+    "target-format-options": { alias: "o", type: "string", array: true, describe: "Image options of the target" },
+    force: { type: "boolean", describe: "Replace the target if it exists" },
+    ...KEY_FLAG,
+    ...OUTPUT_FLAG,
+    ...PROGRESS_FLAGS,
+  },
+  examples: [
+    ["svd restore /backups web1 web1.qcow2", "Restore the latest version"],
+    ["svd restore -O raw /backups web1@20260301 disk", "Restore the only version of that day"],
+  ],
+  async run({ flags, operands: [location, version, target], job, print, printJson }) {
+    const { size, backing, backingFormat, ...options } = parseImageOptions(flags["target-format-options"]);
+    if (size !== undefined || backing || backingFormat) {
+      throw new SvdError("INVALID_ARGUMENT", "a restored image takes no size or backing file", { file: target });
+    }
+    const request = { ...job, options, targetFormat: parseFormat(flags["target-format"]), force: flags.force };
+    const result = await withRepository(location, flags, (repository) => restore(repository, version, target, request));
+    if (flags.output === "json") printJson(result);
+    else
+      print(`Restored ${formatVersionName(result)} to ${target} (${result.format}, ${formatSize(result.sizeBytes)}).`);
+    return 0;
+  },
+});
