@@ -3,7 +3,6 @@ import { resolve } from "node:path";
 import type { Disk } from "../driver/disk.js";
 import type { JobOptions } from "../driver/job.js";
 import { SvdError } from "../format/error.js";
-import { backupIdsOf, noSuchVersion } from "../repository/backup/manifest.js";
 import { openBackupSource } from "../repository/cache/backup-source.js";
 import type { SealedTier } from "../repository/cache/chunk.js";
 import { ChunkCache } from "../repository/cache/chunk-cache.js";
@@ -11,15 +10,15 @@ import { ChunkedDisk, type ChunkSource } from "../repository/cache/chunked-disk.
 import { DiskTier } from "../repository/cache/disk-tier.js";
 import { MemoryTier } from "../repository/cache/memory-tier.js";
 import { SharedTier } from "../repository/cache/shared-tier.js";
-import { listImageVersions } from "../repository/image/objects.js";
 import { ImageSource } from "../repository/image/source.js";
 import { loadKey } from "../repository/key-file.js";
-import { isVersionId, parseVersionName, selectId, type VersionName } from "../repository/names.js";
+import { isVersionId, parseVersionName } from "../repository/names.js";
 import { exchangeMeasurements } from "../repository/replica/exchange.js";
 import { Mirrors } from "../repository/replica/mirrors.js";
 import { REPLICA_POLICIES, type ReplicaPolicy } from "../repository/replica/policy.js";
 import type { RepositoryOptions } from "../repository/repository.js";
 import type { Store } from "../repository/store/store.js";
+import { findVersion } from "../repository/versions.js";
 
 const BACKING_NAME = /^svd-repo:(.+)#([^#]+)$/s;
 
@@ -50,19 +49,11 @@ function policyOf({ replicaPolicy = "latency", sharedCache = [] }: RepositoryDis
   throw new SvdError("INVALID_ARGUMENT", "this replica policy needs a shared cache, to share measurements through");
 }
 
-async function openSource(mirrors: Mirrors, wanted: VersionName, options: RepositoryDiskOptions): Promise<ChunkSource> {
-  const { id, isImage } = await mirrors.inOrder(async (repository) => {
-    const [images, backupIds] = await Promise.all([
-      listImageVersions(repository.store, wanted.name),
-      backupIdsOf(repository, wanted.name),
-    ]);
-    const imageIds = images.map((image) => image.id);
-    const id = selectId([...imageIds, ...backupIds], wanted);
-    if (id === undefined) throw noSuchVersion(repository, wanted);
-    return { id, isImage: imageIds.includes(id) };
-  });
-  const version = { name: wanted.name, id };
-  return isImage ? ImageSource.open(mirrors, version, options.onNotice) : openBackupSource(mirrors, version);
+async function openSource(mirrors: Mirrors, wanted: string, options: RepositoryDiskOptions): Promise<ChunkSource> {
+  const version = await mirrors.inOrder((repository) => findVersion(repository, wanted));
+  return version.kind === "image"
+    ? ImageSource.open(mirrors, version, options.onNotice)
+    : openBackupSource(mirrors, version);
 }
 
 /** Opens `NAME[@ID]`, a backup or a published image. A store that is passed in is left open at the end. */
@@ -72,7 +63,7 @@ export async function openRepositoryDisk(
   options: RepositoryDiskOptions = {},
 ): Promise<RepositoryDisk> {
   const { cacheDir, sharedCache = [], replicas = [], onNotice } = options;
-  const wanted = parseVersionName(version);
+  parseVersionName(version);
   const policy = policyOf(options);
   const mirrors = await Mirrors.of([repository, ...replicas], { ...options, policy });
   const tiers: SealedTier[] = [];
@@ -81,7 +72,7 @@ export async function openRepositoryDisk(
       tiers.push(await DiskTier.open(cacheDir, { limitBytes: options.cacheDirSize, onNotice }));
     const shared = sharedCache.length > 0 ? await SharedTier.open(sharedCache, onNotice) : undefined;
     if (shared) tiers.push(shared);
-    const source = await openSource(mirrors, wanted, options);
+    const source = await openSource(mirrors, version, options);
     mirrors.warmUp();
     if (shared && policy.sharesMeasurements) exchangeMeasurements(mirrors.replicas, shared, mirrors.closed);
     const cache = new ChunkCache(new MemoryTier({ limitBytes: options.memoryCacheSize }), tiers, onNotice);

@@ -95,7 +95,6 @@ export class RedisNode {
 
   /** Lets what was sent arrive first, unless the server is frozen. */
   async close(): Promise<void> {
-    this.#timer.ref();
     await Promise.allSettled(this.#pending);
     clearInterval(this.#timer);
     this.#disconnect();
@@ -108,6 +107,7 @@ export class RedisNode {
     }
     const reply = connection.ready.then(() => connection.send(command));
     this.#pending.add(reply);
+    this.#timer.ref();
     try {
       return await reply;
     } catch (error) {
@@ -115,6 +115,7 @@ export class RedisNode {
       throw error;
     } finally {
       this.#pending.delete(reply);
+      if (this.#pending.size === 0) this.#timer.unref();
       if (connection === this.#connection) this.#quietTicks = 0;
     }
   }
@@ -127,6 +128,8 @@ export class RedisNode {
       RESP: 2,
       disableClientInfo: true,
     });
+    // The timer keeps the process alive while an answer is owed, and an idle connection does not.
+    client.unref();
     const typeMapping = { [this.redis.RESP_TYPES.BLOB_STRING]: Buffer };
     const dropping = new AbortController();
     const dropped = once(dropping.signal, "abort").then(() => Promise.reject(dropping.signal.reason));

@@ -2,6 +2,7 @@
 import { allExtents, type Disk } from "../../driver/disk.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
+import { backupIdsOf } from "../backup/manifest.js";
 import { CHUNK_SIZE } from "../cache/chunk.js";
 import { checkName, newVersionId } from "../names.js";
 import { isDamage, type Repository } from "../repository.js";
@@ -119,16 +120,21 @@ class Uploader {
 
 /** Nothing is visible until everything is stored. */
 export async function publishImage(
-  { store, keyring }: Repository,
+  repository: Repository,
   disk: Disk,
   { name, salt = "", ...job }: PublishImageOptions,
 ): Promise<PublishResult> {
   checkName(name);
+  const { store, keyring } = repository;
   const uploader = new Uploader(store, disk, convergenceSecret(keyring, salt));
   await uploader.upload(await chunksWithData(disk, job.signal), await takeSurvey(store), job);
 
   const created = new Date();
-  const version = { name, id: newVersionId(created, (await listImageVersions(store, name)).at(-1)?.id) };
+  const earlierIds = [
+    ...(await listImageVersions(store, name)).map(({ id }) => id),
+    ...(await backupIdsOf(repository, name)),
+  ];
+  const version = { name, id: newVersionId(created, earlierIds.sort().at(-1)) };
   const pins: string[] = [];
   try {
     for (let round = 0; round < MOST_ROUNDS; round++) {

@@ -5,7 +5,7 @@ import { type FileHandle, open, realpath, stat } from "node:fs/promises";
 import { join, posix, sep } from "node:path";
 import { pipeline } from "node:stream/promises";
 import type { Range } from "../../driver/disk.js";
-import { errnoOf, SvdError } from "../../format/error.js";
+import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { MiB } from "../../format/units.js";
 import { type Bytes, compressionOf, decompress } from "./byte-stream.js";
 import { cutShort, isTarHeader, readTar, TAR_BLOCK, type TarInput } from "./tar.js";
@@ -31,7 +31,7 @@ async function readHead(path: string): Promise<Buffer> {
 export async function isBundle(path: string): Promise<boolean> {
   const status = await stat(path).catch(() => undefined);
   if (!status?.isFile()) return status?.isDirectory() ?? false;
-  const head = await readHead(path);
+  const head = await readHead(path).catch((error) => Promise.reject(toSvdError(error, path)));
   return compressionOf(head) !== undefined || isTarHeader(head);
 }
 

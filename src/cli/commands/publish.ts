@@ -1,0 +1,40 @@
+import { formatSize, parseSize } from "../../../format/size-text.js";
+import { publish } from "../../../tools/publish/publish.js";
+import { defineCommand } from "../command.js";
+import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { repositoryOpener } from "../serve-repository.js";
+import { sourceOptions } from "../source-options.js";
+
+export default defineCommand({
+  usage: "--name NAME SOURCE REPO",
+  operands: [2, 2],
+  flags: {
+    name: { type: "string", demandOption: true, describe: "What the image is called in the repository" },
+    salt: { type: "string", describe: "Share chunks only with images of the same salt" },
+    size: { type: "string", describe: "Size of a container's file system (default: a multiple of 8G)" },
+    tag: { type: "string", describe: "Which container image, where there are several" },
+    platform: { type: "string", describe: "Which platform of a container image, such as linux/arm64" },
+    ...KEY_FLAG,
+    ...IMAGE_FLAGS,
+    ...FORCE_SHARE_FLAG,
+    ...OUTPUT_FLAG,
+    ...PROGRESS_FLAGS,
+  },
+  examples: [
+    ["svd publish --name debian debian.qcow2 s3://bucket/vms", "Publish a disk"],
+    ["svd publish --name app app.tar /images", "Publish what docker save wrote, as an ext4 disk"],
+  ],
+  async run({ flags, operands: [source, location], job, print, printJson }) {
+    const { name, salt, tag, platform } = flags;
+    const size = flags.size === undefined ? undefined : parseSize(flags.size);
+    const openRemote = repositoryOpener({ "key-file": flags["key-file"] }, job);
+    const result = await withRepository(location, flags, (repository) =>
+      publish(source, repository, { ...sourceOptions(flags, job), openRemote, name, salt, size, tag, platform }),
+    );
+    const { id, chunks, newChunks, newBytes } = result;
+    if (flags.output === "json") printJson(result);
+    else print(`Published ${name}@${id}: ${chunks} chunks, ${newChunks} of them new (${formatSize(newBytes)}).`);
+    return 0;
+  },
+});

@@ -1,0 +1,84 @@
+// What `serve` and `stream` need in order to read from a repository. Repository code is loaded only once it
+// is used, so serving a local chain pays nothing for it.
+import type { InferredOptionTypes } from "yargs";
+import type { Disk } from "../../driver/disk.js";
+import type { JobOptions } from "../../driver/job.js";
+import { SvdError } from "../../format/error.js";
+import { parseSize } from "../../format/size-text.js";
+import type { RepositoryDiskOptions } from "../../tools/repository-disk.js";
+
+/** For a command that opens an overlay whose base is in a repository. */
+export const REPOSITORY_BASE_FLAGS = {
+  repo: { type: "string", describe: "Repository to read from, in place of the one that the overlay names" },
+  "key-file": { type: "string", describe: "File with the repository's key (default: $SVD_KEY_FILE, or $SVD_KEY)" },
+  "cache-dir": { type: "string", describe: "Keep a repository's chunks in this folder" },
+  "cache-dir-size": { type: "string", describe: "Limit for --cache-dir (default: 10G)" },
+  "memory-cache-size": { type: "string", describe: "Limit for chunks in memory (default: what is free)" },
+  "shared-cache": { type: "string", array: true, describe: "Redis servers that hosts share: URL[,URL…]; may repeat" },
+  replica: { type: "string", array: true, describe: "A copy of the repository to read from as well; may repeat" },
+  "replica-policy": {
+    type: "string",
+    choices: ["latency", "participatory"],
+    describe: "How to choose among replicas (default: latency)",
+  },
+} as const;
+
+export const SERVE_REPOSITORY_FLAGS = {
+  ...REPOSITORY_BASE_FLAGS,
+  repo: { type: "string", describe: "Serve NAME[@ID], a backup or a published image, from this repository" },
+  overlay: { type: "string", describe: "With --repo: take writes in this qcow2 file, made if it is missing" },
+} as const;
+
+type RepositoryFlags = Partial<InferredOptionTypes<typeof SERVE_REPOSITORY_FLAGS>>;
+type OpenRemote = (backingName: string) => Promise<Disk>;
+
+/** A read-only disk that the caller must close, or an image to open with `openRemote`. */
+export type Served = { disk: Disk } | { image: string; format?: "qcow2"; openRemote: OpenRemote };
+
+/** Refuses bad flags at once, and reads the key only when it is needed. */
+function diskOptions(flags: RepositoryFlags, job: JobOptions): () => Promise<RepositoryDiskOptions> {
+  for (const name of ["repo", "overlay", "cache-dir"] as const) {
+    if (flags[name] === "") throw new SvdError("INVALID_ARGUMENT", `--${name} is empty`);
+  }
+  const size = (name: "cache-dir-size" | "memory-cache-size"): number | undefined =>
+    flags[name] === undefined ? undefined : parseSize(flags[name], `--${name}`);
+  const options: RepositoryDiskOptions = {
+    signal: job.signal,
+    onNotice: job.onNotice,
+    cacheDir: flags["cache-dir"],
+    cacheDirSize: size("cache-dir-size"),
+    memoryCacheSize: size("memory-cache-size"),
+    sharedCache: flags["shared-cache"]?.flatMap((urls) => urls.split(/[\s,]+/)).filter(Boolean),
+    replicas: flags.replica,
+    replicaPolicy: flags["replica-policy"],
+  };
+  return async () => {
+    const { loadKey } = await import("../../repository/key-file.js");
+    return { ...options, key: await loadKey(flags["key-file"]) };
+  };
+}
+
+/** The `openRemote` for an image that may be an overlay on a repository. */
+export function repositoryOpener(flags: RepositoryFlags, job: JobOptions): OpenRemote {
+  const options = diskOptions(flags, job);
+  return async (backingName) => {
+    const { openRepositoryBacking } = await import("../../tools/repository-disk.js");
+    return openRepositoryBacking(backingName, { ...(await options()), repository: flags.repo });
+  };
+}
+
+/** What the operand of `serve` means: NAME[@ID] with `--repo`, and otherwise an image. */
+export async function resolveServed(operand: string, flags: RepositoryFlags, job: JobOptions): Promise<Served> {
+  const { repo, overlay } = flags;
+  if (repo === undefined) {
+    if (overlay !== undefined) throw new SvdError("INVALID_ARGUMENT", "--overlay needs --repo");
+    return { image: operand, openRemote: repositoryOpener(flags, job) };
+  }
+  const options = await diskOptions(flags, job)();
+  if (overlay === undefined) {
+    const { openRepositoryDisk } = await import("../../tools/repository-disk.js");
+    return { disk: await openRepositoryDisk(repo, operand, options) };
+  }
+  const { prepareOverlay } = await import("../../tools/repository-overlay.js");
+  return { image: overlay, format: "qcow2", openRemote: await prepareOverlay(overlay, repo, operand, options) };
+}

@@ -1,0 +1,32 @@
+import { SvdError } from "../../format/error.js";
+import { type PublishImageOptions, type PublishResult, publishImage } from "../../repository/image/publish.js";
+import { checkName } from "../../repository/names.js";
+import type { Repository } from "../../repository/repository.js";
+import { closing, openDisk, type SourceOptions } from "../open.js";
+import { isBundle } from "./bundle.js";
+import { type FlattenOptions, flattenContainer } from "./flatten.js";
+import { Workspace } from "./workspace.js";
+
+export interface PublishOptions extends PublishImageOptions, SourceOptions, FlattenOptions {}
+
+/**
+ * Publishes a disk image, an NBD URI, an OCI layout or a `docker save` archive. Stating `format` makes it a disk,
+ * whatever it looks like.
+ */
+export async function publish(source: string, repository: Repository, options: PublishOptions): Promise<PublishResult> {
+  checkName(options.name);
+  const publishDisk = async (name: string, opening: SourceOptions): Promise<PublishResult> =>
+    closing(await openDisk(name, { ...opening, readOnly: true }), (disk) => publishImage(repository, disk, options));
+
+  if (options.format !== undefined || !(await isBundle(source))) {
+    if ((options.size ?? options.tag ?? options.platform) === undefined) return publishDisk(source, options);
+    const reason = "a size, a tag and a platform are only for container images, and this is not one";
+    throw new SvdError("INVALID_ARGUMENT", reason, { file: source });
+  }
+  const workspace = await Workspace.create();
+  try {
+    return await publishDisk(await flattenContainer(source, workspace, options), { format: "raw" });
+  } finally {
+    await workspace.remove();
+  }
+}
