@@ -1,10 +1,12 @@
-import { Chain } from "../driver/chain/chain.js";
-import { indexState, rebuildIndex } from "../driver/chain/indexing.js";
+import { settleAll } from "../driver/job.js";
+import type { ListenAddress } from "../driver/nbd/listen.js";
 import { NbdServer } from "../driver/nbd/server.js";
-import { toSvdError } from "../format/error.js";
-import { type OpenOptions, openDisk } from "./open.js";
+import type { TlsCredentials } from "../driver/nbd/tls.js";
+import { once } from "../driver/once.js";
+import { type ExportRequest, type ExportSettings, Exports } from "./daemon/exports.js";
+import type { OpenOptions } from "./open.js";
 
-export interface ServeOptions extends OpenOptions {
+export interface ServeOptions extends OpenOptions, ExportSettings {
   /** Listen on this Unix socket instead of TCP. */
   socketPath?: string;
   /** Default: loopback. */
@@ -13,53 +15,59 @@ export interface ServeOptions extends OpenOptions {
   port?: number;
   /** Default: the empty name. */
   exportName?: string;
+  /** Require TLS of every client. */
+  tls?: TlsCredentials;
+  /** Offer the control API on this Unix socket. */
+  controlPath?: string;
+  /** Offer Prometheus metrics on this TCP port, on loopback unless stated. */
+  metrics?: { host?: string; port: number };
+  /** Default: 1,024. */
+  maxConnections?: number;
+  /** @internal Sockets that already listen, in place of an address. */
+  listenFds?: number[];
 }
 
 export interface Server {
   /** Where clients connect. */
   readonly uri: string;
-  /** Finishes the requests in flight, flushes, and removes the socket. */
+  /** Cancels jobs, finishes the requests in flight, flushes, and removes the sockets. */
   close(): Promise<void>;
 }
 
-/** Rebuilds a writable chain's index in the background if it is stale, or proves so later. @internal */
-export function healInBackground(chain: Chain, signal: AbortSignal, onNotice?: (message: string) => void): void {
-  const heal = (known: boolean): void => {
-    const rebuild = async (): Promise<void> => {
-      if (signal.aborted || (!known && (await indexState(chain.state.stack.layers, { thorough: false })) !== "stale"))
-        return;
-      if (!(await rebuildIndex(chain, { signal, unshared: true })))
-        onNotice?.(`${chain.path}: the index has been rebuilt`);
-    };
-    chain.maintenance.run(rebuild).catch((error: unknown) => {
-      if (!signal.aborted) onNotice?.(`the index could not be rebuilt: ${toSvdError(error).message}`);
-    });
-  };
-  chain.onStale = (message) => {
-    onNotice?.(message);
-    heal(true);
-  };
-  heal(false);
+function addressesOf({ listenFds, socketPath, host, port }: ServeOptions): ListenAddress[] {
+  return listenFds?.map((fd) => ({ fd })) ?? [socketPath === undefined ? { host, port } : { socketPath }];
 }
 
-/** Serves an image over NBD until `close`. */
-export async function serve(image: string, options: ServeOptions = {}): Promise<Server> {
-  const { socketPath, host, port, exportName = "", onNotice } = options;
-  const disk = await openDisk(image, options);
-  const server = new NbdServer({ onNotice });
-  const healing = new AbortController();
-  const close = async (): Promise<void> => {
-    healing.abort();
-    await server.close();
-    await disk.close();
-  };
+/** Serves any number of images. What a plain server does not need is loaded only on demand. @internal */
+export async function startServer(
+  requests: ExportRequest[],
+  options: ServeOptions,
+): Promise<{ uri(exportName: string): string; close(): Promise<void> }> {
+  const { tls, maxConnections, onNotice, controlPath, metrics } = options;
+  const { confine, followUrls, cacheSize, forceShare, openRemote } = options;
+  const nbd = new NbdServer({ tls, maxConnections, onNotice });
+  const exports = new Exports(nbd, { confine, followUrls, cacheSize, forceShare, openRemote, onNotice });
+  let control: { close(): Promise<void> } | undefined;
+  const close = once(() => settleAll([control?.close(), nbd.close(), exports.close()]));
   try {
-    server.addExport({ name: exportName, disk });
-    await server.listen(socketPath === undefined ? { host, port } : { socketPath });
+    for (const request of requests) await exports.add(request);
+    for (const address of addressesOf(options)) await nbd.listen(address);
+    if (controlPath !== undefined || metrics) {
+      control = await (await import("./daemon/control.js")).startControl(exports, { controlPath, metrics });
+    }
   } catch (error) {
-    await close();
+    await close().catch(() => {});
     throw error;
   }
-  if (disk instanceof Chain && !disk.readOnly) healInBackground(disk, healing.signal, onNotice);
-  return { uri: server.uri(exportName), close };
+  return { uri: (exportName) => nbd.uri(exportName), close };
+}
+
+/**
+ * Serves an image over NBD until `close`. If live snapshots have since put another top on it, a writable export
+ * resumes there.
+ */
+export async function serve(image: string, options: ServeOptions = {}): Promise<Server> {
+  const name = options.exportName ?? "";
+  const { uri, close } = await startServer([{ ...options, name, image }], options);
+  return { uri: uri(name), close };
 }

@@ -1,40 +1,46 @@
 import { once } from "node:events";
-import { SvdError } from "../../../format/error.js";
-import { parseSize } from "../../../format/size-text.js";
-import { serve } from "../../../tools/serve.js";
+import { basename } from "node:path";
+import { startServer } from "../../../tools/serve.js";
 import { defineCommand } from "../command.js";
-import { IMAGE_FLAGS } from "../flags.js";
+import { refuse, SERVE_FLAGS, serveOptions } from "../serve-flags.js";
 import { sourceOptions } from "../source-options.js";
 
+function exportNames(images: string[], given: string[] = []): string[] {
+  if (images.length === 1) return [given.at(-1) ?? ""];
+  if (given.length === 0) return images.map((image) => basename(image));
+  return given.length === images.length ? given : refuse("give --export-name once for each image");
+}
+
 export default defineCommand({
-  usage: "IMAGE",
-  operands: [1, 1],
-  flags: {
-    socket: { alias: "k", type: "string", describe: "Listen on this Unix socket" },
-    bind: { alias: "b", type: "string", describe: "Listen on this address (default: loopback)" },
-    port: { alias: "p", type: "number", describe: "Listen on this port (default: 10809)" },
-    "export-name": { alias: "x", type: "string", describe: "Name of the export (default: empty)" },
-    "read-only": { alias: "r", type: "boolean", describe: "Refuse writes" },
-    "cache-size": { type: "string", describe: "Budget for cached tables (default: 32M)" },
-    ...IMAGE_FLAGS,
-  },
-  examples: [["svd serve --socket disk.sock top.qcow2", "Serve a chain until Ctrl-C"]],
-  async run({ flags, operands: [image], job, print }) {
-    if (flags.socket !== undefined && (flags.bind !== undefined || flags.port !== undefined)) {
-      throw new SvdError("INVALID_ARGUMENT", "serve: --socket cannot go with --bind or --port");
+  usage: "IMAGE...",
+  operands: [0, Number.POSITIVE_INFINITY],
+  flags: SERVE_FLAGS,
+  examples: [
+    ["svd serve --socket disk.sock top.qcow2", "Serve a chain until Ctrl-C"],
+    ["svd serve -k disk.sock --control ctl.sock top.qcow2", "Also take snapshots and merges while it runs"],
+    ["svd serve -k disk.sock --snapshot golden.qcow2", "Serve a throwaway clone"],
+  ],
+  async run({ flags, operands: images, job, print }) {
+    if (images.length === 0 && flags.control === undefined) refuse("name an image, or a --control socket to add some");
+    const options = { ...sourceOptions(flags, job), ...serveOptions(flags) };
+    const names = exportNames(images, flags["export-name"]);
+    const pidFile = flags["pid-file"];
+    const background = flags.fork || pidFile !== undefined ? await import("../background.js") : undefined;
+    if (background && flags.fork && !process.env.SVD_FORKED) return background.runInBackground(job.signal, print);
+
+    const requests = images.map((image, i) => ({ ...options, image, name: names[i] }));
+    const server = await startServer(requests, options);
+    let removePidFile: (() => void) | undefined;
+    try {
+      if (pidFile !== undefined) removePidFile = background?.writePidFile(pidFile);
+      // Whoever passed a socket knows the address, and with `nbdcopy -- [ svd serve IMAGE ] -` stdout carries the disk.
+      const uris = options.listenFds ? [] : (names.length > 0 ? names : [""]).map(server.uri);
+      if (flags.fork) background?.tellParentReady(uris);
+      for (const uri of uris) print(uri);
+      if (!job.signal.aborted) await once(job.signal, "abort");
+    } finally {
+      await server.close().finally(removePidFile);
     }
-    const server = await serve(image, {
-      ...sourceOptions(flags, job),
-      socketPath: flags.socket,
-      host: flags.bind,
-      port: flags.port,
-      exportName: flags["export-name"],
-      readOnly: flags["read-only"],
-      cacheSize: flags["cache-size"] === undefined ? undefined : parseSize(flags["cache-size"], "cache size"),
-    });
-    print(server.uri);
-    if (!job.signal.aborted) await once(job.signal, "abort");
-    await server.close();
     return 0;
   },
 });

@@ -1,15 +1,28 @@
+import { SvdError } from "../../../format/error.js";
 import { snapshot } from "../../../tools/snapshot.js";
 import { defineCommand } from "../command.js";
-import { IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
+import { connectControl } from "../control.js";
+import { CONTROL_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
 import { sourceOptions } from "../source-options.js";
 
+function refuse(reason: string): never {
+  throw new SvdError("INVALID_ARGUMENT", `snapshot: ${reason}`, { hint: "See svd snapshot --help." });
+}
+
 export default defineCommand({
-  usage: "IMAGE NEW",
-  operands: [2, 2],
-  flags: { ...IMAGE_FLAGS, ...PROGRESS_FLAGS },
-  examples: [["svd snapshot monday.qcow2 tuesday.qcow2", "Keep monday.qcow2 as it is, and go on in tuesday.qcow2"]],
-  async run({ flags, operands: [image, newPath], job }) {
-    await snapshot(image, newPath, sourceOptions(flags, job));
+  usage: "IMAGE NEW [IMAGE NEW]...",
+  operands: [1, Number.POSITIVE_INFINITY],
+  flags: { ...CONTROL_FLAG, ...IMAGE_FLAGS, ...PROGRESS_FLAGS },
+  examples: [
+    ["svd snapshot monday.qcow2 tuesday.qcow2", "Keep monday.qcow2 as it is, and go on in tuesday.qcow2"],
+    ["svd snapshot --control ctl.sock a1 a2 b1 b2", "Snapshot two running disks at one instant"],
+  ],
+  async run({ flags, operands, job }) {
+    if (operands.length % 2 !== 0) refuse("each image needs the name of its new top");
+    const disks = operands.flatMap((image, i) => (i % 2 === 0 ? [{ image, newTop: operands[i + 1] }] : []));
+    if (flags.control !== undefined) await (await connectControl(flags.control, job.signal)).snapshot(disks);
+    else if (disks.length > 1) refuse("several disks at one instant need --control");
+    else await snapshot(operands[0], operands[1], sourceOptions(flags, job));
     return 0;
   },
 });

@@ -1,0 +1,131 @@
+// The flags of `svd serve`, under qemu-nbd's names wherever it has them.
+import type { InferredOptionTypes } from "yargs";
+import type { TlsCredentials } from "../../driver/nbd/tls.js";
+import { SvdError } from "../../format/error.js";
+import { parseSize } from "../../format/size-text.js";
+import type { Tuning } from "../../tools/daemon/tuned-disk.js";
+import type { ServeOptions } from "../../tools/serve.js";
+import { IMAGE_FLAGS } from "./flags.js";
+import { CACHE_FLAG } from "./qemu-flags.js";
+
+const NO_EFFECT = "Accepted for qemu-nbd's sake; no effect";
+const FIRST_INHERITED_FD = 3;
+
+export const SERVE_FLAGS = {
+  socket: { alias: "k", type: "string", describe: "Listen on this Unix socket" },
+  bind: { alias: "b", type: "string", describe: "Listen on this address (default: loopback)" },
+  port: { alias: "p", type: "number", describe: "Listen on this port (default: 10809)" },
+  "export-name": { alias: "x", type: "string", array: true, describe: "Name of the export, once for each image" },
+  description: { alias: "D", type: "string", describe: "Description of the export" },
+  "read-only": { alias: "r", type: "boolean", describe: "Refuse writes" },
+  snapshot: { alias: "s", type: "boolean", describe: "Keep writes in an overlay, freed when the last client leaves" },
+  persistent: { alias: "t", type: "boolean", describe: "Keep the overlay of --snapshot until the server stops" },
+  shared: { alias: "e", type: "number", describe: "Most connections at a time (default, or 0: 1024)" },
+  offset: { alias: "o", type: "string", describe: "Export the disk from this byte on" },
+  bitmap: { alias: "B", type: "string", array: true, describe: "Offer this dirty bitmap to clients" },
+  discard: { type: "string", choices: ["unmap", "on", "ignore", "off"], describe: "Act on trims (default: unmap)" },
+  "detect-zeroes": { type: "string", choices: ["off", "on", "unmap"], describe: "Store written zeroes as zeroings" },
+  cache: {
+    type: "string",
+    choices: CACHE_FLAG.cache.choices,
+    describe: "writethrough and directsync flush each write",
+  },
+  "cache-size": { type: "string", describe: "Budget for cached tables, for all exports (default: 32M)" },
+  control: { type: "string", describe: "Offer the control API on this Unix socket" },
+  metrics: { type: "string", describe: "Offer Prometheus metrics on [HOST:]PORT" },
+  "tls-certificates": { type: "string", describe: "Require TLS, with the certificates in this folder" },
+  "tls-psk": { type: "string", describe: "Require TLS, with the pre-shared keys in this file" },
+  object: { type: "string", array: true, describe: "A tls-creds-x509 or tls-creds-psk object, as for qemu-nbd" },
+  "tls-creds": { type: "string", describe: "Require TLS, with the --object of this ID" },
+  fork: { type: "boolean", describe: "Go into the background once the server is ready" },
+  "pid-file": { type: "string", describe: "Keep the server's process ID in this file" },
+  ...IMAGE_FLAGS,
+  "allocation-depth": { alias: "A", type: "boolean", describe: NO_EFFECT },
+  nocache: { alias: "n", type: "boolean", describe: NO_EFFECT },
+  aio: { type: "string", choices: ["threads", "native", "io_uring"], describe: NO_EFFECT },
+  verbose: { alias: "v", type: "boolean", describe: NO_EFFECT },
+} as const;
+
+export type ServeFlags = InferredOptionTypes<typeof SERVE_FLAGS>;
+
+export function refuse(reason: string): never {
+  throw new SvdError("INVALID_ARGUMENT", `serve: ${reason}`, { hint: "See svd serve --help." });
+}
+
+/** Reads `TYPE,KEY=VALUE,...`, in which two commas stand for one. */
+function parseTlsObject(text: string): [id: string | undefined, credentials: TlsCredentials] {
+  const parts = (text.match(/(?:[^,]|,,)+/g) ?? []).map((part) => part.replaceAll(",,", ","));
+  const pairs = parts.map((part) => /^([^=]*)=(.*)$/s.exec(part)?.slice(1) ?? ["qom-type", part]);
+  const { "qom-type": type, id, dir, endpoint = "server", ...rest } = Object.fromEntries(pairs);
+  const { "verify-peer": verify = "on", ...unknown } = rest;
+  if (type !== "tls-creds-x509" && type !== "tls-creds-psk") refuse("--object takes tls-creds-x509 or tls-creds-psk");
+  for (const key of Object.keys(unknown)) refuse(`--object has no property '${key}'`);
+  if (!dir || endpoint !== "server") refuse("--object needs dir=FOLDER and endpoint=server");
+  if (!/^(on|yes|true|off|no|false)$/.test(verify)) refuse("verify-peer is on or off");
+  const verifyPeer = /^(on|yes|true)$/.test(verify);
+  return [id, type === "tls-creds-psk" ? { pskFile: dir } : { certificates: dir, verifyPeer }];
+}
+
+function tlsOf(flags: ServeFlags): TlsCredentials | undefined {
+  const { "tls-certificates": certificates, "tls-psk": pskFile, "tls-creds": id, object = [] } = flags;
+  if ([certificates, pskFile, id].filter((value) => value !== undefined).length > 1) {
+    refuse("give only one of --tls-certificates, --tls-psk and --tls-creds");
+  }
+  const objects = new Map(object.map(parseTlsObject));
+  if (id !== undefined) return objects.get(id) ?? refuse(`no --object has the ID '${id}'`);
+  // Whoever forgot --tls-creds would serve in the clear.
+  if (objects.size > 0) refuse("--object needs --tls-creds");
+  if (certificates !== undefined) return { certificates };
+  return pskFile === undefined ? undefined : { pskFile };
+}
+
+function tuningOf({ offset, discard, cache, "detect-zeroes": detect }: ServeFlags): Tuning | undefined {
+  const tuning: Tuning = {
+    offset: offset === undefined ? 0 : parseSize(offset, "offset"),
+    ignoreDiscard: discard === "ignore" || discard === "off",
+    detectZeroes: detect === "off" ? undefined : detect,
+    writeThrough: cache === "writethrough" || cache === "directsync",
+  };
+  return Object.values(tuning).some(Boolean) ? tuning : undefined;
+}
+
+function metricsAddress(text: string): ServeOptions["metrics"] {
+  const [, host, port] = /^(?:\[?(.*?)\]?:)?(\d+)$/.exec(text) ?? refuse("--metrics takes [HOST:]PORT");
+  return { host, port: Number(port) };
+}
+
+/** The sockets that systemd or libnbd has passed, as sd_listen_fds(3) describes. */
+function inheritedSockets(): number[] | undefined {
+  const { LISTEN_PID, LISTEN_FDS = "0" } = process.env;
+  if (Number(LISTEN_PID) !== process.pid || LISTEN_FDS === "0") return undefined;
+  if (!/^\d{1,3}$/.test(LISTEN_FDS)) refuse(`LISTEN_FDS is '${LISTEN_FDS}', not a number of sockets`);
+  return Array.from({ length: Number(LISTEN_FDS) }, (_, i) => FIRST_INHERITED_FD + i);
+}
+
+export function serveOptions(flags: ServeFlags): ServeOptions {
+  const { socket, bind, port, shared, metrics, "cache-size": cacheSize } = flags;
+  const listenFds = inheritedSockets();
+  const onTcp = bind !== undefined || port !== undefined;
+  if (socket !== undefined && onTcp) refuse("--socket cannot go with --bind or --port");
+  if (listenFds && (socket !== undefined || onTcp || flags.fork)) {
+    refuse("socket activation cannot go with --socket, --bind, --port or --fork");
+  }
+  if (shared !== undefined && !(Number.isInteger(shared) && shared >= 0)) refuse("--shared takes a whole number");
+  return {
+    socketPath: socket,
+    host: bind,
+    port,
+    listenFds,
+    description: flags.description,
+    readOnly: flags["read-only"],
+    throwaway: flags.snapshot,
+    persistent: flags.persistent,
+    bitmaps: flags.bitmap,
+    tuning: tuningOf(flags),
+    maxConnections: shared || undefined,
+    cacheSize: cacheSize === undefined ? undefined : parseSize(cacheSize, "cache size"),
+    controlPath: flags.control,
+    metrics: metrics === undefined ? undefined : metricsAddress(metrics),
+    tls: tlsOf(flags),
+  };
+}

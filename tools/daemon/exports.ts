@@ -1,0 +1,166 @@
+// The disks that one server offers. They share a cache, and the layers that they have in common.
+import { isUrl } from "../../driver/chain/backing-name.js";
+import { Chain } from "../../driver/chain/chain.js";
+import { LayerPool } from "../../driver/chain/layer-pool.js";
+import type { Disk } from "../../driver/disk.js";
+import { settleAll } from "../../driver/job.js";
+import { Mutex } from "../../driver/mutex.js";
+import type { MetaContext } from "../../driver/nbd/export.js";
+import type { NbdServer } from "../../driver/nbd/server.js";
+import { SvdError, toSvdError } from "../../format/error.js";
+import { isNbdUri } from "../../format/nbd/uri.js";
+import type { ImageFormat } from "../image-options.js";
+import { closing, openChain, openDisk, type SourceOptions } from "../open.js";
+import { healInBackground } from "./heal.js";
+import { openCurrentTop } from "./resume.js";
+import { realPlace } from "./top-note.js";
+import type { Tuning } from "./tuned-disk.js";
+
+const MAX_EXPORTS = 4096;
+
+export interface ExportSettings {
+  /** Probed if not stated. */
+  format?: ImageFormat;
+  /** Default: false. */
+  readOnly?: boolean;
+  description?: string;
+  /** Keep writes in a temporary overlay, which is freed whenever the last client leaves. */
+  throwaway?: boolean;
+  /** Keep a throwaway overlay until the export ends. */
+  persistent?: boolean;
+  /** Dirty bitmaps to offer as `qemu:dirty-bitmap:NAME`. */
+  bitmaps?: string[];
+  /** @internal */
+  tuning?: Tuning;
+}
+
+export interface ExportRequest extends ExportSettings {
+  name: string;
+  image: string;
+  /** Opens the disk, in place of `image`. */
+  open?: (options: SourceOptions) => Promise<Disk>;
+}
+
+export interface Served {
+  readonly request: ExportRequest;
+  /** Where `request.image` led when the export began. */
+  readonly origin: string;
+  readonly disk: Disk;
+  /** The disk, if it is made of layers. */
+  readonly chain: Chain | undefined;
+  /** Stops the export's background work when it ends. */
+  readonly ending: AbortController;
+}
+
+/** 0 where no layer holds a range, 1 for the top, 2 for its backing file, and so on. */
+function allocationDepth(chain: Chain, shift: number): MetaContext {
+  return async (offset, length) => {
+    for (;;) {
+      const { links } = chain.state;
+      const locations = await chain.locate(shift + offset, length);
+      // A snapshot or a merge in between has renumbered the layers.
+      if (links !== chain.state.links) continue;
+      return locations.map(({ kind, layerIndex, length }) => ({
+        length,
+        flags: kind === "unallocated" ? 0 : links.length - layerIndex,
+      }));
+    }
+  };
+}
+
+export class Exports {
+  readonly nbd: NbdServer;
+  /** How every image is opened. */
+  readonly options: SourceOptions & { pool: LayerPool };
+  readonly #byName = new Map<string, Served>();
+  readonly #changes = new Mutex();
+  #closed = false;
+
+  constructor(nbd: NbdServer, options: SourceOptions) {
+    this.nbd = nbd;
+    this.options = { ...options, pool: new LayerPool(options.cacheSize) };
+  }
+
+  all(): Served[] {
+    return [...this.#byName.values()];
+  }
+
+  named(name: string): Served {
+    const served = this.#byName.get(name);
+    if (!served) throw new SvdError("NOT_FOUND", `no export is named "${name}"`);
+    return served;
+  }
+
+  add(request: ExportRequest): Promise<Served> {
+    const { name, image, description, readOnly, throwaway, persistent, tuning } = request;
+    return this.#changes.run(async () => {
+      if (this.#closed) throw new SvdError("UNAVAILABLE", "the server is stopping");
+      if (this.#byName.has(name)) throw new SvdError("EXISTS", `an export named "${name}" exists`);
+      if (this.#byName.size >= MAX_EXPORTS) throw new SvdError("LIMIT", `a server has at most ${MAX_EXPORTS} exports`);
+      const disk = await this.#open(request);
+      const chain = disk instanceof Chain ? disk : undefined;
+      const origin = isUrl(image) ? image : realPlace(image);
+      const served = { request, origin, disk, chain, ending: new AbortController() };
+      try {
+        this.nbd.addExport({
+          name,
+          description,
+          readOnly,
+          disk: tuning ? (await import("./tuned-disk.js")).tunedDisk(disk, tuning) : disk,
+          contexts: chain && { "qemu:allocation-depth": allocationDepth(chain, tuning?.offset ?? 0) },
+          onIdle: throwaway && !persistent ? await this.#overlayFreer(served) : undefined,
+        });
+      } catch (error) {
+        await disk.close();
+        throw error;
+      }
+      this.#byName.set(name, served);
+      if (chain && !chain.readOnly && !throwaway) {
+        // Later, so that it does not hold up the first request.
+        setImmediate(() => healInBackground(chain, served.ending.signal, this.options.onNotice));
+      }
+      return served;
+    });
+  }
+
+  /** Cancels its job, drops its clients, and flushes and closes its files. */
+  remove(name: string): Promise<void> {
+    return this.#changes.run(() => this.#end(this.named(name)));
+  }
+
+  close(): Promise<void> {
+    this.#closed = true;
+    return this.#changes.run(() => settleAll(this.all().map((served) => this.#end(served))));
+  }
+
+  async #end({ request, ending, disk }: Served): Promise<void> {
+    this.#byName.delete(request.name);
+    ending.abort();
+    await this.nbd.removeExport(request.name);
+    await disk.close();
+  }
+
+  async #open({ image, open, format, readOnly, throwaway }: ExportRequest): Promise<Disk> {
+    const options = { ...this.options, format };
+    if (throwaway) {
+      const { throwawayOn } = await import("./throwaway.js");
+      const base = await openChain(image, { ...options, readOnly: true });
+      const clone = await closing(base, ({ state, pool }) => throwawayOn(state.links, pool));
+      clone.onStale = options.onNotice;
+      return clone;
+    }
+    if (open) return open(options);
+    return readOnly || isNbdUri(image) ? openDisk(image, { ...options, readOnly }) : openCurrentTop(image, options);
+  }
+
+  async #overlayFreer({ request: { name }, chain }: Served): Promise<() => void> {
+    const { throwAwayWrites } = await import("./throwaway.js");
+    return () => {
+      throwAwayWrites(chain as Chain).catch(async (error: unknown) => {
+        // The next client must not see the last one's writes.
+        this.options.onNotice?.(`export "${name}" ends for want of a new overlay: ${toSvdError(error).message}`);
+        await this.remove(name).catch(() => {});
+      });
+    };
+  }
+}

@@ -1,0 +1,98 @@
+import type { JobOptions } from "../../driver/job.js";
+import { SvdError } from "../../format/error.js";
+import type { JobStatus, JobType } from "./api.js";
+import type { Served } from "./exports.js";
+import { failureOf } from "./http.js";
+
+const ENDED_JOBS_KEPT = 100;
+
+interface Job {
+  readonly status: JobStatus;
+  readonly cancel: () => void;
+  readonly ended: Promise<void>;
+}
+
+/** Background work on exports, at most one piece on each. */
+export class Jobs {
+  /** Oldest first. */
+  readonly #jobs = new Map<number, Job>();
+  readonly #running = new Map<Served, JobStatus>();
+  readonly #ended: number[] = [];
+  readonly #onNotice: JobOptions["onNotice"];
+  #lastId = 0;
+  failures = 0;
+
+  constructor(onNotice: JobOptions["onNotice"]) {
+    this.#onNotice = onNotice;
+  }
+
+  all(): JobStatus[] {
+    return [...this.#jobs.values()].map(({ status }) => status);
+  }
+
+  checkIdle(served: Served): void {
+    const job = this.#running.get(served);
+    if (!job) return;
+    throw new SvdError("CONFLICT", `export "${job.export}" is busy with job ${job.id} (${job.type})`, {
+      hint: `Wait for it, or cancel it: svd status --control PATH --cancel ${job.id}`,
+    });
+  }
+
+  start(served: Served, type: JobType, work: (options: JobOptions) => Promise<void>): JobStatus {
+    this.checkIdle(served);
+    const id = ++this.#lastId;
+    const status: JobStatus = { id, type, export: served.request.name, state: "running", done: 0, total: 0 };
+    const controller = new AbortController();
+    const cancel = (): void => controller.abort();
+    const run = async (): Promise<void> => {
+      try {
+        await work({
+          signal: controller.signal,
+          onProgress: ({ done, total }) => Object.assign(status, { done, total }),
+          onNotice: this.#onNotice,
+        });
+        status.state = "completed";
+        status.done = status.total;
+      } catch (thrown) {
+        status.error = failureOf(thrown);
+        status.state = status.error.code === "CANCELLED" ? "cancelled" : "failed";
+        if (status.state === "failed") {
+          this.failures++;
+          this.#onNotice?.(`job ${id} (${type}) failed: ${status.error.message}`);
+        }
+      }
+      served.ending.signal.removeEventListener("abort", cancel);
+      this.#running.delete(served);
+      if (this.#ended.push(id) > ENDED_JOBS_KEPT) this.#jobs.delete(this.#ended.shift() as number);
+    };
+    served.ending.signal.addEventListener("abort", cancel);
+    this.#running.set(served, status);
+    this.#jobs.set(id, { status, cancel, ended: run() });
+    return status;
+  }
+
+  /** Returns when the job has ended, or after `seconds`. */
+  async wait(id: string, seconds: number): Promise<JobStatus> {
+    const { status, ended } = this.#find(id);
+    let timer: NodeJS.Timeout | undefined;
+    const timeUp = new Promise((resolve) => {
+      timer = setTimeout(resolve, seconds * 1000);
+    });
+    await Promise.race([ended, timeUp]);
+    clearTimeout(timer);
+    return status;
+  }
+
+  async cancel(id: string): Promise<JobStatus> {
+    const { status, cancel, ended } = this.#find(id);
+    cancel();
+    await ended;
+    return status;
+  }
+
+  #find(id: string): Job {
+    const job = this.#jobs.get(Number(id));
+    if (!job) throw new SvdError("NOT_FOUND", `there is no job ${id}`);
+    return job;
+  }
+}
