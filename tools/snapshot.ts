@@ -1,7 +1,8 @@
 import { relativeBackingName } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
-import { type PreparedSnapshot, prepareSnapshot } from "../driver/chain/new-top.js";
+import { inheritBitmaps, type PreparedSnapshot, prepareSnapshot } from "../driver/chain/new-top.js";
 import type { Disk } from "../driver/disk.js";
+import type { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { inheritedOptions } from "./new-header.js";
 import { headerFor, makeImage, type NewImage } from "./new-image.js";
@@ -37,7 +38,10 @@ export async function snapshot(image: string | Disk, newPath: string, options: S
     throw new SvdError("UNSUPPORTED", "only an image file can be snapshotted", { file: newPath });
   const { signal, onProgress } = options;
   await image.maintenance.run(async () => {
-    if (image.readOnly) return makeImage(newPath, { ...overlayOn(image, newPath), signal, onProgress });
+    if (image.readOnly) {
+      const fill = (made: Chain): Promise<void> => inheritBitmaps(image, made.state.writer as Qcow2Writer);
+      return makeImage(newPath, { ...overlayOn(image, newPath), signal, onProgress }, fill);
+    }
     const prepared = await prepareLiveSnapshot(image, newPath);
     await image.pause(prepared.switchOver);
     await prepared.finish({ onProgress });

@@ -2,7 +2,7 @@
 import { statSync } from "node:fs";
 import { toSvdError } from "../../format/error.js";
 import { layOutEmptyImage } from "../../format/qcow2/empty-image.js";
-import type { Header } from "../../format/qcow2/header.js";
+import { AUTOCLEAR, type Header } from "../../format/qcow2/header.js";
 import type { HostFile } from "../host/file.js";
 import { PendingFile } from "../host/pending-file.js";
 import { estimateIndexBytes } from "../index/index-writer.js";
@@ -39,6 +39,13 @@ export function pendingSnapshot(chain: Chain, path: string): PendingFile {
   });
 }
 
+/** Enabled dirty bitmaps go on in the new top that `writer` writes. */
+export async function inheritBitmaps(chain: Chain, writer: Qcow2Writer): Promise<void> {
+  const { top } = chain;
+  if (top.format !== "qcow2" || !(top.header.autoclear & AUTOCLEAR.bitmaps)) return;
+  await (await import("./dirty-bitmaps.js")).carryBitmaps(chain, writer);
+}
+
 /** A live snapshot in steps, so that several chains can switch within one pause. */
 export interface PreparedSnapshot {
   /** Within a pause. It does no I/O, and takes the same time at any depth. */
@@ -66,6 +73,7 @@ export async function prepareSnapshot(chain: Chain, path: string, header: Header
     const writer = await Qcow2Writer.open(layer);
     // Guest writes come before the index does, and would take its place.
     const spare = await writer.allocator.reserve(gapBytes);
+    await inheritBitmaps(chain, writer);
     await pending.publish();
     const state = chain.stateFor([...links, { layer, path }], writer);
     next = state;

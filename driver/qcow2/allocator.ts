@@ -2,7 +2,7 @@
 // in use with refcount 0. So callers make a refcount durable (`writeBack`, then a sync) before any pointer
 // to its cluster, and call `release` only once the last pointer's removal is durable.
 import { SvdError } from "../../format/error.js";
-import { MAX_REFCOUNT_TABLE_BYTES, TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
+import { MAX_REFCOUNT_TABLE_BYTES, type NamedRange, TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import { writeRefcount } from "../../format/qcow2/refcount.js";
 import { u64 } from "../../format/struct.js";
 import { Mutex } from "../mutex.js";
@@ -63,10 +63,31 @@ export class Allocator {
     });
   }
 
-  /** Adds a reference to each cluster that the range touches. */
-  retain(range: HostRange): Promise<void> {
+  /** Writes metadata to new clusters. */
+  async store(name: string, bytes: Buffer): Promise<NamedRange> {
+    const { hostOffset, sizeBytes } = await this.allocate(bytes.length);
+    const place = { name, hostOffset, sizeBytes };
+    try {
+      await this.#layer.file.write(hostOffset, Buffer.concat([bytes], sizeBytes));
+    } catch (error) {
+      await this.release([place]).catch(() => {});
+      throw error;
+    }
+    this.#metadata.add(place);
+    return place;
+  }
+
+  /** Keeps guest data and new clusters off metadata, which may be known under the same name already. */
+  protect({ name, hostOffset, sizeBytes }: NamedRange): void {
+    for (let at = hostOffset; at < hostOffset + sizeBytes; at += this.#clusterSize) {
+      if (this.#metadata.at(at) !== name) this.#metadata.add({ name, hostOffset: at, sizeBytes: this.#clusterSize });
+    }
+  }
+
+  /** Adds references to each cluster that the range touches. */
+  retain(range: HostRange, times = 1): Promise<void> {
     const { start, end } = this.#spanOf(range);
-    return this.#turns.run(async () => void (await this.refcounts.add(start, end - start, 1)));
+    return this.#turns.run(async () => void (await this.refcounts.add(start, end - start, times)));
   }
 
   /** Drops a reference from each cluster that the ranges touch, and gives free ones back to the file system. */
@@ -76,6 +97,18 @@ export class Allocator {
 
   writeBack(): Promise<void> {
     return this.#turns.run(() => this.refcounts.writeBack());
+  }
+
+  /** The barrier before a pointer to new clusters. */
+  async makeDurable(): Promise<void> {
+    await this.writeBack();
+    await this.#layer.file.sync();
+  }
+
+  /** Releases, durably. */
+  async free(ranges: readonly HostRange[]): Promise<void> {
+    await this.release(ranges.filter(({ sizeBytes }) => sizeBytes > 0));
+    await this.makeDurable();
   }
 
   /** Free clusters in one piece, which keep refcount 0 but are not handed out again. */

@@ -4,6 +4,7 @@ import { AUTOCLEAR, INCOMPATIBLE } from "../../format/qcow2/header.js";
 import { readIndexExtension } from "../../format/svd/extension.js";
 import type { ZeroOptions } from "../disk.js";
 import { Allocator, type HostRange } from "./allocator.js";
+import type { Bitmaps } from "./bitmaps.js";
 import { DataWrites, type View } from "./data-writes.js";
 import type { Qcow2Layer } from "./layer.js";
 import { TableUpdates } from "./table-updates.js";
@@ -31,6 +32,8 @@ export class Qcow2Writer {
   readonly updates: TableUpdates;
   /** The clusters of the layer's index, which the allocator keeps clear of. */
   indexRegion: HostRange | undefined;
+  /** Undefined while the layer has none. Whoever changes the disk through `updates` must `record` that here first. */
+  bitmaps: Bitmaps | undefined;
   readonly #writes: DataWrites;
   readonly #zeroing: Zeroing;
 
@@ -52,13 +55,13 @@ export class Qcow2Writer {
     if (header.incompatible & INCOMPATIBLE.dirty) {
       throw new SvdError("UNSUPPORTED", "the dirty bit is set: its lazy refcounts are out of date", repair);
     }
-    if (header.autoclear & AUTOCLEAR.bitmaps) {
-      throw new SvdError("UNSUPPORTED", "writing to an image with dirty bitmaps is not supported", { file: file.name });
-    }
     const tables = await layer.loadTables();
     const writer = new Qcow2Writer(layer, tables, await Allocator.open(layer));
     try {
       await refuseIfCutOff(layer, tables, writer.allocator);
+      if (header.snapshotCount > 0)
+        await (await import("./snapshot-table.js")).protectSnapshots(layer, writer.allocator);
+      if (header.autoclear & AUTOCLEAR.bitmaps) await writer.openBitmaps();
       await writer.#honourAutoclearBits();
     } catch (error) {
       writer.allocator.close();
@@ -67,20 +70,30 @@ export class Qcow2Writer {
     return writer;
   }
 
+  /** For adding the first one. */
+  async openBitmaps(): Promise<Bitmaps> {
+    this.bitmaps ??= await (await import("./bitmaps.js")).Bitmaps.open(this.layer, this.allocator);
+    return this.bitmaps;
+  }
+
   tryWrite(offset: number, source: Buffer, start: number, length: number): boolean {
+    if (this.bitmaps !== undefined && !this.bitmaps.tryRecord(offset, length)) return false;
     return this.#writes.tryWrite(offset, source, start, length);
   }
 
-  write(offset: number, source: Buffer, view: View): Promise<void> {
-    return this.#writes.write(offset, source, view);
+  async write(offset: number, source: Buffer, view: View): Promise<void> {
+    if (this.bitmaps) await this.bitmaps.record(offset, source.length);
+    await this.#writes.write(offset, source, view);
   }
 
-  zero(offset: number, length: number, options: ZeroOptions, view: View): Promise<void> {
-    return this.#zeroing.zero(offset, length, options, view);
+  async zero(offset: number, length: number, options: ZeroOptions, view: View): Promise<void> {
+    await this.bitmaps?.record(offset, length);
+    await this.#zeroing.zero(offset, length, options, view);
   }
 
-  discard(offset: number, length: number, view: View): Promise<void> {
-    return this.#zeroing.discard(offset, length, view);
+  async discard(offset: number, length: number, view: View): Promise<void> {
+    await this.bitmaps?.record(offset, length);
+    await this.#zeroing.discard(offset, length, view);
   }
 
   flush(): Promise<void> {
@@ -90,6 +103,7 @@ export class Qcow2Writer {
   /** Leaves the file complete, with no leaks. After a failure it may be called again. */
   async finish(): Promise<void> {
     await this.flush();
+    await this.bitmaps?.save();
     await this.layer.file.sync();
     this.allocator.close();
   }
