@@ -16,7 +16,11 @@ function unsigned(size: number): Field<number> {
 
 export const u8: Field<number> = unsigned(1);
 export const u16: Field<number> = unsigned(2);
-export const u32: Field<number> = unsigned(4);
+export const u32: Field<number> = {
+  size: 4,
+  read: (buffer, at) => buffer.readUInt32BE(at),
+  write: (buffer, at, value) => void buffer.writeUInt32BE(value, at),
+};
 
 /** An offset or a size. Past 2^53 it reads rounded, and so fails any range check. */
 export const u64: Field<number> = {
@@ -28,11 +32,22 @@ export const u64: Field<number> = {
   },
 };
 
-/** 64 bits that all matter. */
+// Buffer's own BigInt methods are slow enough to show when a thousand layers are opened.
+const halves = new DataView(new ArrayBuffer(8));
+
+/** 64 bits that all matter. A negative number is written in two's complement. */
 export const bits64: Field<bigint> = {
   size: 8,
-  read: (buffer, at) => buffer.readBigUInt64BE(at),
-  write: (buffer, at, value) => void buffer.writeBigUInt64BE(value, at),
+  read: (buffer, at) => {
+    halves.setUint32(0, buffer.readUInt32BE(at));
+    halves.setUint32(4, buffer.readUInt32BE(at + 4));
+    return halves.getBigUint64(0);
+  },
+  write: (buffer, at, value) => {
+    halves.setBigUint64(0, value);
+    buffer.writeUInt32BE(halves.getUint32(0), at);
+    buffer.writeUInt32BE(halves.getUint32(4), at + 4);
+  },
 };
 
 export function bytes(size: number): Field<Buffer> {
@@ -59,13 +74,15 @@ export function struct<T extends object>(fields: { [K in keyof T]: Field<T[K]> }
     offsets[name] = size;
     size += fields[name].size;
   }
+  const codecs = names.map((name) => fields[name]);
+  const places = names.map((name) => offsets[name]);
   const read = (buffer: Buffer, at = 0): T => {
     const value = {} as T;
-    for (const name of names) value[name] = fields[name].read(buffer, at + offsets[name]);
+    for (let i = 0; i < names.length; i++) value[names[i]] = codecs[i].read(buffer, at + places[i]);
     return value;
   };
   const write = (buffer: Buffer, at: number, value: T): void => {
-    for (const name of names) fields[name].write(buffer, at + offsets[name], value[name]);
+    for (let i = 0; i < names.length; i++) codecs[i].write(buffer, at + places[i], value[names[i]]);
   };
   const encode = (value: T): Buffer => {
     const buffer = Buffer.alloc(size);

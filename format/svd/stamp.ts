@@ -21,9 +21,7 @@ export interface StampedFile {
 /** `header` is a qcow2 file's bytes through the end of its header, or the name of a remote disk. */
 export function stampOf(format: string, { inode, size, mtimeNs, ctimeNs }: StampedFile, header: Buffer): bigint {
   const bytes = Buffer.allocUnsafe(STAMPED.size + header.length);
-  // Times before 1970 are negative.
-  const times = { mtimeNs: BigInt.asUintN(64, mtimeNs), ctimeNs: BigInt.asUintN(64, ctimeNs) };
-  STAMPED.write(bytes, 0, { format: formatCode(format), inode: BigInt.asUintN(64, inode), size, ...times });
-  header.copy(bytes, STAMPED.size);
+  STAMPED.write(bytes, 0, { format: formatCode(format), inode, size, mtimeNs, ctimeNs });
+  bytes.set(header, STAMPED.size);
   return checksum(bytes);
 }
