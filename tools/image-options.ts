@@ -4,7 +4,7 @@ import { parseSize } from "../format/size-text.js";
 
 export type ImageFormat = "qcow2" | "raw";
 
-/** How a new image is laid out. All but `preallocation` are for qcow2. */
+/** How a new image is laid out. All but `preallocation` and `nocow` are for qcow2. */
 export interface ImageOptions {
   /** A power of two from 512 B to 2 MiB. Default: 64 KiB. */
   clusterSize?: number;
@@ -16,8 +16,12 @@ export interface ImageOptions {
   extendedL2?: boolean;
   compressionType?: "zlib" | "zstd";
   preallocation?: "off" | "metadata" | "falloc" | "full";
+  /** Keep the guest's data in this file. As in QEMU, a relative name starts from the working directory. */
   dataFile?: string;
+  /** Keep the data file a valid raw image by itself. */
   dataFileRaw?: boolean;
+  /** Turn off copy-on-write for the file, where the file system has it (btrfs). */
+  nocow?: boolean;
 }
 
 export interface ParsedOptions extends ImageOptions {
@@ -40,36 +44,118 @@ export function parseFormat(name: string | undefined): ImageFormat | undefined {
 
 const SWITCH = { on: true, yes: true, true: true, y: true, off: false, no: false, false: false, n: false };
 
-const READERS: Record<string, (value: string, key: string) => ParsedOptions> = {
-  size: (value) => ({ size: parseSize(value) }),
-  backing_file: (value) => ({ backing: value }),
-  backing_fmt: (value) => ({ backingFormat: parseFormat(value) }),
-  cluster_size: (value, key) => ({ clusterSize: parseSize(value, key) }),
-  compat: (value, key) => ({ version: choose(key, value, { "0.10": 2, v2: 2, "1.1": 3, v3: 3 }) }),
-  refcount_bits: (value, key) => ({ refcountBits: parseSize(value, key) }),
-  lazy_refcounts: (value, key) => ({ lazyRefcounts: choose(key, value, SWITCH) }),
-  extended_l2: (value, key) => ({ extendedL2: choose(key, value, SWITCH) }),
-  compression_type: (value, key) => ({ compressionType: choose(key, value, { zlib: "zlib", zstd: "zstd" }) }),
-  preallocation: (value, key) => ({
-    preallocation: choose(key, value, { off: "off", metadata: "metadata", falloc: "falloc", full: "full" }),
-  }),
-  data_file: (value) => ({ dataFile: value }),
-  data_file_raw: (value, key) => ({ dataFileRaw: choose(key, value, SWITCH) }),
+function refuseEncryption(): never {
+  throw new SvdError("UNSUPPORTED", "encrypted images are not supported");
+}
+
+interface Option {
+  /** The kind of value, and what it means. */
+  help: [value: string, meaning: string];
+  alsoRaw?: true;
+  read(value: string, key: string): ParsedOptions;
+}
+
+const OPTIONS: Record<string, Option> = {
+  backing_file: {
+    help: ["str", "Backing file, relative to the image's folder"],
+    read: (value) => ({ backing: value }),
+  },
+  backing_fmt: {
+    help: ["str", "Format of the backing file: qcow2 or raw"],
+    read: (value) => ({ backingFormat: parseFormat(value) }),
+  },
+  cluster_size: {
+    help: ["size", "A power of two from 512 to 2M (default: 64k)"],
+    read: (value, key) => ({ clusterSize: parseSize(value, key) }),
+  },
+  compat: {
+    help: ["str", "1.1 or v3 (default); 0.10 or v2, which holds no index"],
+    read: (value, key) => ({ version: choose(key, value, { "0.10": 2, v2: 2, "1.1": 3, v3: 3 }) }),
+  },
+  compression_type: {
+    help: ["str", "Codec of compressed clusters: zlib (default) or zstd"],
+    read: (value, key) => ({ compressionType: choose(key, value, { zlib: "zlib", zstd: "zstd" }) }),
+  },
+  data_file: {
+    help: ["str", "Keep the guest's data in this file"],
+    read: (value) => ({ dataFile: value }),
+  },
+  data_file_raw: {
+    help: ["bool (on/off)", "Keep the data file a valid raw image by itself"],
+    read: (value, key) => ({ dataFileRaw: choose(key, value, SWITCH) }),
+  },
+  encryption: {
+    help: ["bool (on/off)", "Only off is supported"],
+    read: (value, key) => (choose(key, value, SWITCH) ? refuseEncryption() : {}),
+  },
+  extended_l2: {
+    help: ["bool (on/off)", "Divide each cluster into 32 subclusters"],
+    read: (value, key) => ({ extendedL2: choose(key, value, SWITCH) }),
+  },
+  extent_size_hint: {
+    help: ["size", "Accepted for qemu-img's sake; no effect"],
+    alsoRaw: true,
+    read(value, key) {
+      parseSize(value, key);
+      return {};
+    },
+  },
+  lazy_refcounts: {
+    help: ["bool (on/off)", "Let QEMU put off refcount updates"],
+    read: (value, key) => ({ lazyRefcounts: choose(key, value, SWITCH) }),
+  },
+  nocow: {
+    help: ["bool (on/off)", "Turn off copy-on-write for the file, on btrfs"],
+    alsoRaw: true,
+    read: (value, key) => ({ nocow: choose(key, value, SWITCH) }),
+  },
+  preallocation: {
+    help: ["str", "off (default), metadata (qcow2 only), falloc or full"],
+    alsoRaw: true,
+    read: (value, key) => ({
+      preallocation: choose(key, value, { off: "off", metadata: "metadata", falloc: "falloc", full: "full" }),
+    }),
+  },
+  refcount_bits: {
+    help: ["num", "A power of two up to 64 (default: 16)"],
+    read: (value, key) => ({ refcountBits: parseSize(value, key) }),
+  },
+  size: {
+    help: ["size", "Size of the disk"],
+    alsoRaw: true,
+    read: (value) => ({ size: parseSize(value) }),
+  },
 };
 
-/** Reads lists such as `cluster_size=4k,compat=1.1`. A doubled comma is a comma in a value; a bare key is "on". */
+/** Splits lists such as `cluster_size=4k,compat=1.1`. A doubled comma is a comma in a value; a bare key is "on". */
+export function splitOptions(lists: readonly string[] = []): [key: string, value: string][] {
+  return lists
+    .flatMap((list) => list.match(/(?:[^,]|,,)+/g) ?? [])
+    .map((item) => {
+      const [name, value = "on"] = item.replaceAll(",,", ",").split(/=(.*)/s);
+      return [name.trim(), value];
+    });
+}
+
 export function parseImageOptions(lists: readonly string[] = []): ParsedOptions {
   const options: ParsedOptions = {};
-  for (const item of lists.flatMap((list) => list.match(/(?:[^,]|,,)+/g) ?? [])) {
-    const [name, value = "on"] = item.replaceAll(",,", ",").split(/=(.*)/s);
-    const key = name.trim();
-    if (/^encrypt(ion$|\.)/.test(key)) throw new SvdError("UNSUPPORTED", "encrypted images are not supported");
-    if (!Object.hasOwn(READERS, key)) {
+  for (const [key, value] of splitOptions(lists)) {
+    if (key.startsWith("encrypt.")) refuseEncryption();
+    if (!Object.hasOwn(OPTIONS, key)) {
       throw new SvdError("INVALID_ARGUMENT", `unknown image option '${key}'`, {
-        hint: `The options are ${Object.keys(READERS).join(", ")}.`,
+        hint: `The options are ${Object.keys(OPTIONS).join(", ")}.`,
       });
     }
-    Object.assign(options, READERS[key](value, key));
+    Object.assign(options, OPTIONS[key].read(value, key));
   }
   return options;
+}
+
+/** The lines that `-o help` prints, if the lists ask for them. */
+export function optionsHelp(lists: readonly string[] | undefined, format: ImageFormat): string[] | undefined {
+  if (!splitOptions(lists).some(([key]) => key === "help" || key === "?")) return undefined;
+  const lines = Object.entries(OPTIONS)
+    .filter(([, { alsoRaw }]) => alsoRaw || format === "qcow2")
+    .map(([key, { help }]) => `  ${`${key}=<${help[0]}>`.padEnd(30)} - ${help[1]}`);
+  return [`Supported ${format} options:`, ...lines];
 }

@@ -3,9 +3,11 @@ import type { Layer } from "../driver/chain/layer.js";
 import { SvdError } from "../format/error.js";
 import { MIN_EXTENDED_CLUSTER_BITS } from "../format/qcow2/geometry.js";
 import {
+  AUTOCLEAR,
   COMPATIBLE,
   COMPRESSION_TYPES,
   compressionTypeOf,
+  EXTENSION,
   type Header,
   INCOMPATIBLE,
   MAX_CLUSTER_BITS,
@@ -34,6 +36,7 @@ export function newHeader(size: number, options: ImageOptions): Header {
     !options.extendedL2 || clusterBits >= MIN_EXTENDED_CLUSTER_BITS,
     "extended_l2 needs clusters of 16k or more",
   );
+  refuseUnless(!options.dataFileRaw || Boolean(options.dataFile), "data_file_raw needs data_file");
   const needsV3 = {
     lazy_refcounts: options.lazyRefcounts,
     extended_l2: options.extendedL2,
@@ -55,12 +58,14 @@ export function newHeader(size: number, options: ImageOptions): Header {
     snapshotCount: 0,
     snapshotsOffset: 0,
     incompatible:
-      (options.extendedL2 ? INCOMPATIBLE.extendedL2 : 0n) | (compression ? INCOMPATIBLE.compressionType : 0n),
+      (options.dataFile ? INCOMPATIBLE.dataFile : 0n) |
+      (options.extendedL2 ? INCOMPATIBLE.extendedL2 : 0n) |
+      (compression ? INCOMPATIBLE.compressionType : 0n),
     compatible: options.lazyRefcounts ? COMPATIBLE.lazyRefcounts : 0n,
-    autoclear: 0n,
+    autoclear: options.dataFileRaw ? AUTOCLEAR.dataFileRaw : 0n,
     refcountOrder,
     additionalFields: version === 3 ? Buffer.concat([Buffer.of(compression)], 8) : Buffer.of(),
-    extensions: [],
+    extensions: options.dataFile ? [{ type: EXTENSION.dataFile, data: Buffer.from(options.dataFile) }] : [],
     backingName: undefined,
   };
 }

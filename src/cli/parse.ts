@@ -3,15 +3,23 @@ import { SvdError } from "../../format/error.js";
 import { SUMMARIES } from "./catalog.js";
 import type { Command, Flags, Invocation } from "./command.js";
 
+function usageOf(name: string, { usage }: Pick<Command, "usage">): string {
+  return `svd ${name} [options] ${usage}`.trimEnd();
+}
+
+export function usageError(name: string, command: Pick<Command, "usage">, reason: string): SvdError {
+  const hint = `Usage: ${usageOf(name, command)} (see svd ${name} --help)`;
+  return new SvdError("INVALID_ARGUMENT", `${name}: ${reason}`, { hint });
+}
+
 /** Reads a command's arguments, or prints its help and returns nothing. */
 export function parseArguments(
   name: string,
   command: Command,
   words: string[],
 ): Pick<Invocation<Flags>, "flags" | "operands"> | undefined {
-  const usage = `svd ${name} [options] ${command.usage}`.trimEnd();
   const refuse = (reason: string): never => {
-    throw new SvdError("INVALID_ARGUMENT", `${name}: ${reason}`, { hint: `Usage: ${usage} (see svd ${name} --help)` });
+    throw usageError(name, command, reason);
   };
   const declared = Object.entries(command.flags);
   const parser = yargs(words)
@@ -34,7 +42,7 @@ export function parseArguments(
   const end = words.includes("--") ? words.indexOf("--") : words.length;
   if (words.slice(0, end).some((word) => word === "--help" || word === "-h")) {
     parser
-      .usage(`Usage: ${usage}\n\n${SUMMARIES.get(name)}.`)
+      .usage(`Usage: ${usageOf(name, command)}\n\n${SUMMARIES.get(name)}.`)
       .example(command.examples)
       .wrap(Math.min(120, process.stdout.columns || 120))
       .showHelp("log");

@@ -6,6 +6,7 @@ const BAR_WIDTH = 30;
 const REDRAW_MS = 100;
 
 let barShown = false;
+let unwritten = "";
 
 /** Names come from images, and images from strangers: they must not be able to drive a terminal. */
 export function escapeControls(text: string): string {
@@ -19,18 +20,25 @@ export function endProgress(): void {
   barShown = false;
 }
 
+function flushLines(): void {
+  if (unwritten) process.stdout.write(unwritten);
+  unwritten = "";
+}
+
+/** Lines printed in one go share a system call, which `map` of a deep chain needs. */
 export function printLine(line: string): void {
   endProgress();
-  process.stdout.write(`${escapeControls(line)}\n`);
+  if (!unwritten) queueMicrotask(flushLines);
+  unwritten += `${escapeControls(line)}\n`;
 }
 
 export function printJson(value: unknown): void {
-  endProgress();
-  process.stdout.write(`${JSON.stringify(value, null, 4).split("\n").map(escapeControls).join("\n")}\n`);
+  for (const line of JSON.stringify(value, null, 4).split("\n")) printLine(line);
 }
 
 export function printNotice(message: string): void {
   endProgress();
+  flushLines();
   process.stderr.write(`svd: ${escapeControls(message)}\n`);
 }
 
@@ -48,6 +56,7 @@ export function progressBar(): (progress: Progress) => void {
     const share = total > 0 ? Math.min(1, done / total) : 1;
     if (share < 1 && Date.now() - drawnAt < REDRAW_MS) return;
     drawnAt = Date.now();
+    flushLines();
     const bar = process.stderr.isTTY
       ? `[${"#".repeat(Math.floor(share * BAR_WIDTH)).padEnd(BAR_WIDTH, ".")}] `
       : "    ";

@@ -1,32 +1,69 @@
-import { SvdError } from "../../../format/error.js";
+import { parseSize } from "../../../format/size-text.js";
 import { convert } from "../../../tools/convert.js";
-import { parseFormat, parseImageOptions } from "../../../tools/image-options.js";
+import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/image-options.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
+import { usageError } from "../parse.js";
+import { CACHE_FLAG, SOURCE_CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
+import { SNAPSHOT_FLAG, snapshotName, TARGET_FLAGS } from "../target-flags.js";
 
 export default defineCommand({
-  usage: "SOURCE TARGET",
-  operands: [2, 2],
+  usage: "SOURCE [SOURCE...] TARGET",
+  operands: [0, Number.POSITIVE_INFINITY],
   flags: {
-    "target-format": { alias: "O", type: "string", describe: "qcow2 or raw (default: raw)" },
-    "target-format-options": { alias: "o", type: "string", array: true, describe: "Image options of the target" },
-    "target-cache": { alias: "t", type: "string", default: "unsafe", describe: "Any other mode flushes the target" },
+    ...TARGET_FLAGS,
+    compress: { alias: "c", type: "boolean", describe: "Compress the clusters of a qcow2 target" },
+    backing: { alias: "B", type: "string", describe: "Backing file of the target; only SOURCE's top is copied" },
+    "backing-format": { alias: "F", type: "string", describe: "Format of the backing file (default: probe)" },
+    "no-create": { alias: "n", type: "boolean", describe: "Write into a TARGET that exists" },
+    "target-is-zero": { type: "boolean", describe: "With -n: TARGET reads as zeroes already" },
+    "sparse-size": { alias: "S", type: "string", describe: "Least run of zeroes to leave out (default: 4k; 0: none)" },
+    ...SNAPSHOT_FLAG,
+    salvage: { type: "boolean", describe: "Copy zeroes in place of what cannot be read" },
+    "rate-limit": { alias: "r", type: "string", describe: "Bytes per second, such as 100M" },
+    parallel: { alias: "m", type: "number", describe: "Requests in flight, from 1 to 16" },
+    "oob-writes": { alias: "W", type: "boolean", describe: "Let writes overtake each other" },
+    "copy-range-offloading": { alias: "C", type: "boolean", describe: SOURCE_CACHE_FLAG["source-cache"].describe },
+    "target-cache": { ...CACHE_FLAG.cache, default: "unsafe", describe: "Any mode but unsafe flushes a new target" },
+    ...SOURCE_CACHE_FLAG,
     ...IMAGE_FLAGS,
     ...FORCE_SHARE_FLAG,
     ...PROGRESS_FLAGS,
   },
-  examples: [["svd convert -p -O raw top.qcow2 disk.raw", "Flatten a chain into a sparse raw file"]],
-  async run({ flags, operands: [source, target], job }) {
-    const { size, backing, backingFormat, ...options } = parseImageOptions(flags["target-format-options"]);
-    if (size !== undefined || backing || backingFormat) {
-      throw new SvdError("UNSUPPORTED", "the target cannot be given a size or a backing file", { file: target });
+  examples: [
+    ["svd convert -O raw top.qcow2 disk.raw", "Flatten a chain into a sparse raw file"],
+    ["svd convert -c -O qcow2 -o compression_type=zstd disk.raw small.qcow2", "Compress on all cores"],
+    ["svd convert top.qcow2 nbd://host/disk", "Copy onto an NBD export"],
+  ],
+  async run({ flags, operands, job, print }) {
+    const targetFormat = parseFormat(flags["target-format"]);
+    const help = optionsHelp(flags["target-format-options"], targetFormat ?? "raw");
+    if (help) {
+      help.forEach(print);
+      return 0;
     }
-    await convert(source, target, {
+    if (operands.length < 2) throw usageError("convert", this, "too few arguments");
+    // As in qemu-img, the sources alone decide the size.
+    const { size: _, backing, backingFormat, ...options } = parseImageOptions(flags["target-format-options"]);
+    const bytes = (text: string | undefined, what: string): number | undefined =>
+      text === undefined ? undefined : parseSize(text, what);
+    await convert(operands.slice(0, -1), operands[operands.length - 1], {
       ...sourceOptions(flags, job),
-      targetFormat: parseFormat(flags["target-format"]),
-      durable: flags["target-cache"] !== "unsafe",
+      targetFormat,
       options,
+      compress: flags.compress,
+      backing: flags.backing ?? backing,
+      backingFormat: parseFormat(flags["backing-format"]) ?? backingFormat,
+      existing: flags["no-create"],
+      targetIsZero: flags["target-is-zero"],
+      sparseBytes: bytes(flags["sparse-size"], "sparse size"),
+      snapshot: snapshotName(flags.snapshot),
+      salvage: flags.salvage,
+      bytesPerSecond: bytes(flags["rate-limit"], "rate limit"),
+      parallel: flags.parallel,
+      outOfOrder: flags["oob-writes"],
+      durable: flags["target-cache"] !== "unsafe",
     });
     return 0;
   },

@@ -1,0 +1,20 @@
+// What `convert` and `measure` share.
+import { SvdError } from "../../format/error.js";
+import { splitOptions } from "../../tools/image-options.js";
+
+export const TARGET_FLAGS = {
+  "target-format": { alias: "O", type: "string", describe: "Format of the target: qcow2 or raw (default: raw)" },
+  "target-format-options": { alias: "o", type: "string", array: true, describe: "Image options; -o help lists them" },
+} as const;
+
+export const SNAPSHOT_FLAG = {
+  snapshot: { alias: "l", type: "string", describe: "Take this internal snapshot of the source, by id or name" },
+} as const;
+
+/** Reads `ID_OR_NAME`, or `snapshot.id=ID,snapshot.name=NAME`. */
+export function snapshotName(text: string | undefined): string | undefined {
+  if (!text?.startsWith("snapshot.")) return text;
+  const { "snapshot.id": id, "snapshot.name": name, ...others } = Object.fromEntries(splitOptions([text]));
+  if (Object.keys(others).length === 0) return id ?? name;
+  throw new SvdError("INVALID_ARGUMENT", `invalid snapshot '${text}': give snapshot.id or snapshot.name`);
+}
