@@ -1,5 +1,5 @@
 // How the names stored in an image lead to files.
-import { realpathSync, statSync } from "node:fs";
+import { lstatSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { SvdError } from "../../format/error.js";
 
@@ -36,10 +36,25 @@ export function relativeBackingName(imagePath: string, path: string): string {
   return asFileName(relative(realpathSync.native(dirname(imagePath)), file));
 }
 
-/** The real path of a file that an image names, which must be a regular file inside `folder`. */
+function unlessUnreachable<T>(look: () => T): T | undefined {
+  try {
+    return look();
+  } catch {
+    return undefined;
+  }
+}
+
+/**
+ * The real path of a file that an image names, which must be a regular file inside `folder`. What lies outside
+ * gets one answer whether it exists or not, so that an image cannot be used to look around.
+ */
 export function confinedPath(folder: string, path: string): string {
-  const root = realpathSync.native(folder);
-  const real = realpathSync.native(path);
-  if (real.startsWith(root.endsWith("/") ? root : `${root}/`) && statSync(real).isFile()) return real;
+  const root = join(realpathSync.native(folder), "/");
+  const real = unlessUnreachable(() => realpathSync.native(path));
+  if (real?.startsWith(root) && statSync(real).isFile()) return real;
+  const isMissingInside = unlessUnreachable(
+    () => join(realpathSync.native(dirname(path)), "/").startsWith(root) && !lstatSync(path, { throwIfNoEntry: false }),
+  );
+  if (isMissingInside) throw new SvdError("NOT_FOUND", "no such file or directory", { file: path });
   throw new SvdError("DENIED", `is not a regular file inside ${folder}`, { file: path });
 }

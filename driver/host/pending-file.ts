@@ -38,8 +38,10 @@ export class PendingFile {
   readonly #target: string;
   /** The file to be replaced, locked so that nobody is using it. */
   readonly #replaced: HostFile | undefined;
-  /** Undefined once published, and for a block device, which is written in place. */
+  /** Undefined once it is gone, and for a block device, which is written in place. */
   #temporary: string | undefined;
+  /** The file has its name, and took it from no other. */
+  #named = false;
   #published = false;
 
   /** `like` is the file whose owner and permissions the new one gets, if it replaces none. */
@@ -78,7 +80,6 @@ export class PendingFile {
     } catch (error) {
       throw toSvdError(error, this.file.name);
     }
-    this.#temporary = undefined;
     this.#published = true;
     this.#replaced?.close();
   }
@@ -87,35 +88,40 @@ export class PendingFile {
   abandon(): void {
     this.#replaced?.close();
     this.file?.close();
-    try {
-      if (this.#temporary !== undefined) host.unlink(this.#temporary);
-    } catch {
-      // The failure that led here is the one to report.
-    }
+    const names = [this.#temporary, this.#named && !this.#published ? this.#target : undefined];
     this.#temporary = undefined;
+    this.#named &&= this.#published;
+    for (const name of names) {
+      try {
+        if (name !== undefined) host.unlink(name);
+      } catch {
+        // The failure that led here is the one to report.
+      }
+    }
   }
 
   /** Closes the file and removes it, published or not. Only for one that was not allowed to replace another. */
   withdraw(): void {
-    if (this.#published) this.#temporary = this.#target;
     this.#published = false;
     this.abandon();
   }
 
   #takeName(temporary: string): void {
-    if (!this.#replaced) {
-      // Unlike rename, link refuses a name that was taken meanwhile. Some file systems have no links.
-      try {
-        host.link(temporary, this.#target);
-        this.#temporary = this.#target;
-        host.unlink(temporary);
-        return;
-      } catch (error) {
-        const noLinks = ["EPERM", "ENOTSUP", "ENOSYS"].includes(errnoOf(error) ?? "");
-        if (!noLinks || lstatSync(this.#target, { throwIfNoEntry: false })) throw error;
-      }
+    if (!this.#replaced && this.#link(temporary)) host.unlink(temporary);
+    else host.rename(temporary, this.#target);
+    this.#named = !this.#replaced;
+    this.#temporary = undefined;
+  }
+
+  /** Unlike rename, link refuses a name that was taken meanwhile. Returns false on a file system without links. */
+  #link(from: string): boolean {
+    try {
+      host.link(from, this.#target);
+      this.#named = true;
+    } catch (error) {
+      const noLinks = ["EPERM", "ENOTSUP", "ENOSYS"].includes(errnoOf(error) ?? "");
+      if (!noLinks || lstatSync(this.#target, { throwIfNoEntry: false })) throw error;
     }
-    host.rename(temporary, this.#target);
-    this.#temporary = this.#replaced ? undefined : this.#target;
+    return this.#named;
   }
 }

@@ -4,13 +4,14 @@ import { checkHeader, type Geometry, geometryOf } from "../../format/qcow2/geome
 import { compressionTypeOf, decodeHeader, type Header, type StoredHeader } from "../../format/qcow2/header.js";
 import { planHeaderUpdate } from "../../format/qcow2/header-update.js";
 import { stampOf } from "../../format/svd/stamp.js";
-import { alignDown, alignUp, SECTOR_SIZE } from "../../format/units.js";
+import { alignDown, SECTOR_SIZE } from "../../format/units.js";
 import type { FileState } from "../host/descriptor.js";
 import type { HostFile } from "../host/file.js";
 import { Mutex } from "../mutex.js";
 import { once } from "../once.js";
 import type { SliceCache } from "../slice-cache.js";
 import { CompressedClusters } from "./compressed-clusters.js";
+import { refuseIfCutOff, soundEnd } from "./cut-off.js";
 import { Tables } from "./tables.js";
 
 /** Enough for the header that QEMU writes, with an ordinary backing name. */
@@ -44,6 +45,7 @@ export class Qcow2Layer {
   tables: Tables | undefined;
   #stored: StoredHeader;
   #loadTables: (() => Promise<Tables>) | undefined;
+  #refuseIfCutOff: (() => Promise<void>) | undefined;
   #compressed: CompressedClusters | undefined;
   #headerUpdates: Mutex | undefined;
   #stamp: { state: FileState; value: bigint } | undefined;
@@ -111,10 +113,14 @@ export class Qcow2Layer {
     const { dataFile } = this;
     const count = await dataFile.read(hostOffset, target);
     if (count === target.length) return;
-    // A sound file may end inside its last cluster, after a whole sector. Anything shorter was cut off.
     const fileEnd = count > 0 ? hostOffset + count : Math.min(hostOffset, dataFile.descriptor.currentState().size);
-    if (fileEnd % SECTOR_SIZE !== 0 || alignUp(fileEnd, this.geometry.clusterSize) < hostOffset + target.length) {
+    if (soundEnd(fileEnd, this.geometry.clusterSize) < hostOffset + target.length) {
       throw dataFile.cutShort("data", hostOffset);
+    }
+    // A writer has made sure already, and the tables of an unlocked file may be ahead of its size.
+    if (dataFile.descriptor.access === "read") {
+      this.#refuseIfCutOff ??= once(() => refuseIfCutOff(this));
+      await this.#refuseIfCutOff();
     }
     target.fill(0, count);
   }

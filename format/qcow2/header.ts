@@ -84,6 +84,12 @@ function corrupt(reason: string): SvdError {
   return new SvdError("CORRUPT", `damaged qcow2 header: ${reason}`);
 }
 
+/** QEMU takes a name to end at its first zero byte. Undefined if that leaves nothing. */
+function nameIn(bytes: Buffer | undefined): Buffer | undefined {
+  const name = bytes?.includes(0) ? bytes.subarray(0, bytes.indexOf(0)) : bytes;
+  return name?.length ? name : undefined;
+}
+
 /** Reads the header from the start of a file. If `bytes` holds too little of it, returns the cluster size. */
 export function decodeHeader(bytes: Buffer): StoredHeader | number {
   if (bytes.length < 4 || bytes.readUInt32BE(0) !== MAGIC) throw new SvdError("CORRUPT", "not a qcow2 image");
@@ -140,7 +146,7 @@ export function decodeHeader(bytes: Buffer): StoredHeader | number {
     refcountOrder: v3.refcountOrder,
     additionalFields: bytes.subarray(V3_LENGTH, v3.headerLength),
     extensions,
-    backingName: nameEnd > nameOffset ? bytes.subarray(nameOffset, nameEnd) : undefined,
+    backingName: nameIn(bytes.subarray(nameOffset, nameEnd)),
   };
   return { header, bytes: bytes.subarray(0, end), extensionsEnd: Math.min(at, limit), backingNameOffset: nameOffset };
 }
@@ -166,8 +172,9 @@ export function encodeHeader(header: Header, backingNameOffset: number): Buffer 
   return Buffer.concat([...parts, EXTENSION_HEAD.encode({ type: EXTENSION.end, length: 0 })]);
 }
 
+/** Of two with one type the last counts, as in QEMU: an image must not show us another file than it shows QEMU. */
 export function findExtension(header: Header, type: number): Buffer | undefined {
-  return header.extensions.find((extension) => extension.type === type)?.data;
+  return header.extensions.findLast((extension) => extension.type === type)?.data;
 }
 
 /** Sets an extension, in its old place if it has one. Without `data`, removes it. */
@@ -179,7 +186,7 @@ export function withExtension(header: Header, type: number, data: Buffer | undef
 }
 
 export function backingFormatOf(header: Header): string | undefined {
-  return findExtension(header, EXTENSION.backingFormat)?.toString() || undefined;
+  return nameIn(findExtension(header, EXTENSION.backingFormat))?.toString();
 }
 
 export function withBacking(header: Header, name: string | undefined, format: string | undefined): Header {

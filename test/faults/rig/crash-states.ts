@@ -2,17 +2,28 @@
 // combination and so in any order; a write may be torn at sector boundaries; file times may be old ones.
 const SECTOR = 512;
 
-const isFlush = ({ type }) => type === "sync" || type === "syncFolder";
+const isFlush = ({ type }) => type === "sync" || type === "syncFolder" || type === "failedSync";
 
-/** The changes before `moment` that are not durable. */
+/** The changes before `moment` that are not durable. Like Linux, it never retries those that a failed flush met. */
 function pendingAt(log, moment) {
-  const covered = new Map();
-  const events = log.slice(0, moment);
-  for (const { inode = "folder", covers } of events.filter(isFlush)) {
-    covered.set(inode, Math.max(covers, covered.get(inode) ?? 0));
+  const [pending, forgotten] = [new Map(), []];
+  for (const [i, event] of log.slice(0, moment).entries()) {
+    if (!isFlush(event)) {
+      pending.set(event, i);
+      continue;
+    }
+    for (const [change, at] of pending) {
+      if ((change.type === "name" ? undefined : change.inode) !== event.inode || at >= event.covers) continue;
+      pending.delete(change);
+      if (event.type === "failedSync") forgotten.push(change);
+    }
   }
-  const coveredUpTo = ({ type, inode }) => covered.get(type === "name" ? "folder" : inode) ?? 0;
-  return events.filter((event, i) => !isFlush(event) && i >= coveredUpTo(event));
+  return [...forgotten, ...pending.keys()];
+}
+
+/** Only what is durable at the end of the log. */
+export function durableState(start, log) {
+  return replay(start, log, new Map(pendingAt(log, log.length).map((event) => [event, "lost"])));
 }
 
 class GrowingFile {

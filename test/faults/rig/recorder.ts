@@ -92,6 +92,7 @@ export class Recorder {
       const fault = this.fault?.(name);
       if (fault === "short" && TRANSFERS.includes(name)) args[3] = Math.ceil(args[3] / 3);
       else if (fault && fault !== "short") {
+        if (name === "sync") this.log.push({ type: "failedSync", inode: fstatSync(args[0]).ino });
         if (name === "readNoWait") return -constants.errno[fault];
         throw Object.assign(new Error(`injected ${fault}`), { code: fault });
       }

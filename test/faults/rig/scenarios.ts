@@ -41,6 +41,10 @@ const madeByQemu =
   };
 
 const GUEST_WRITES = [
+  {
+    ...guestOn("", chainOf(2), { top: "1.qcow2", rounds: 2, shape: { count: 3, mostSectors: 12 } }),
+    name: "a few guest writes",
+  },
   guestOn("to one file", chainOf(1)),
   guestOn("to an overlay", chainOf(3), { top: "2.qcow2" }),
   guestOn("to subclusters", chainOf(2, { clusterSize: 16 * KiB, extendedL2: true }), { top: "1.qcow2" }),
@@ -129,7 +133,7 @@ const NEW_FILES = [
     run: ({ at }) => convert(at("1.qcow2"), at("new.raw")),
     changes: ["new.raw"],
   },
-];
+].map((scenario) => ({ ...scenario, makesFile: true }));
 
 export const SCENARIOS = [...GUEST_WRITES, ...SNAPSHOTS, ...NEW_FILES];
 

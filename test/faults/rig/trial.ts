@@ -6,28 +6,21 @@ import { settleAll } from "../../../driver/job.js";
 import { openDisk } from "../../../src/index.js";
 import { closing } from "../../../tools/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
-import { attempt } from "../../support/process.js";
-import { qemu } from "../../support/qemu.js";
 import { scratch } from "../../support/scratch.js";
 import { Ledger, someChanges } from "./ledger.js";
 import { randomFor } from "./random.js";
 import { Recorder } from "./recorder.js";
+import { startShell } from "./shell.js";
 
 const LEAKS_ONLY = 3;
 
 const digest = (bytes) => createHash("sha1").update(bytes).digest("base64");
 const same = (a, b) => (a && b ? a.equals(b) : a === b);
 
-/** Fails on anything worse than leaked clusters. */
-export async function expectLeaksAtWorst(path) {
-  const alone = `json:${JSON.stringify({ driver: "qcow2", backing: null, file: { driver: "file", filename: path } })}`;
-  const { code, stdout, stderr } = await attempt("qemu-img", ["check", alone]);
-  if (code !== 0 && code !== LEAKS_ONLY) expect.fail(`qemu-img check ${path}: ${stderr.slice(0, 600)}${stdout}`);
-}
-
 export class Trial {
   #scenario;
   #copies = scratch();
+  #shell = startShell();
   #checked = new Set();
   #readByQemu = new Map();
   #before = new Map();
@@ -41,6 +34,7 @@ export class Trial {
   static async prepare(scenario) {
     const trial = new Trial();
     trial.#scenario = { tops: [], keeps: [], changes: [], ...scenario };
+    trial.makesFile = scenario.makesFile;
     trial.recorder = new Recorder(randomFor(`${scenario.name} timing`));
     await scenario.prepare(trial.recorder.at);
     trial.recorder.begin();
@@ -51,8 +45,8 @@ export class Trial {
     return trial;
   }
 
-  /** Runs the scenario from its start. Without `onFailure`, a guest stops at the first request that fails. */
-  async run({ onFailure } = {}) {
+  /** Runs the scenario from its start. A guest stops at a request that fails, unless `onFailure` deals with it. */
+  async run({ onFailure, through = (disk, work) => work(disk) } = {}) {
     const { recorder } = this;
     recorder.restore(recorder.start);
     recorder.log = [];
@@ -71,7 +65,7 @@ export class Trial {
       },
       async use(name, work, options) {
         const disk = await openDisk(recorder.at(name), options);
-        await closing({ close: () => ledger.flush(() => disk.close()) }, () => work(disk));
+        await closing({ close: () => ledger.flush(() => disk.close()) }, () => through(disk, work));
       },
     };
     await this.#scenario.run({ at: recorder.at, guest });
@@ -83,9 +77,12 @@ export class Trial {
     this.#after.set("top", this.#top());
   }
 
-  /** Judges the files in the folder, which must be `state`. Returns false if it has seen them before. */
-  async judge(state, { moment, finished }) {
-    const { keeps, changes, repairs } = this.#scenario;
+  /**
+   * Judges the files in the folder, which must be `state`. `finished` rules out the old content of what the run
+   * changes, and `undone` the new. Returns false if it has seen these files before.
+   */
+  async judge(state, { moment, finished, undone }) {
+    const { keeps, changes } = this.#scenario;
     const { at } = this.recorder;
     const files = [...state.names].filter(([name]) => !name.endsWith(".part")).sort();
     const digests = files.map(([name, inode]) => [name, digest(state.files.get(inode).bytes)]);
@@ -100,12 +97,9 @@ export class Trial {
     }
     if (isNew) {
       const unchecked = digests.filter(([name, sum]) => name.endsWith(".qcow2") && !this.#checked.has(sum));
-      if (repairs) for (const [name] of unchecked) await repairs(at(name));
+      for (const [name, sum] of unchecked) await this.#qemuCheck(name).then(() => this.#checked.add(sum));
       const theirs = new Map();
-      await settleAll([
-        ...unchecked.map(([name, sum]) => expectLeaksAtWorst(at(name)).then(() => repairs || this.#checked.add(sum))),
-        ...[...ours.keys()].map(async (name) => theirs.set(name, digest(await this.#qemuRead(name)))),
-      ]);
+      for (const name of ours.keys()) theirs.set(name, digest(await this.#qemuRead(name)));
       this.#readByQemu.set(key, theirs);
     }
     for (const [name, content] of ours) {
@@ -114,7 +108,7 @@ export class Trial {
 
     for (const name of keeps) expectSameBytes(ours.get(name), this.#before.get(name), name);
     for (const name of changes) {
-      const allowed = [this.#after.get(name), ...(finished ? [] : [this.#before.get(name)])];
+      const allowed = [...(undone ? [] : [this.#after.get(name)]), ...(finished ? [] : [this.#before.get(name)])];
       expect(
         allowed.some((content) => same(content, ours.get(name))),
         `${name} is whole`,
@@ -143,9 +137,16 @@ export class Trial {
     return this.#scenario.tops.find((name) => existsSync(this.recorder.at(name)));
   }
 
+  async #qemuCheck(name) {
+    const alone = { driver: "qcow2", backing: null, file: { driver: "file", filename: this.recorder.at(name) } };
+    const { code, output } = await this.#shell("qemu-img", "check", `json:${JSON.stringify(alone)}`);
+    expect([0, LEAKS_ONLY], `qemu-img check ${name}: ${output}`).toContain(code);
+  }
+
   async #qemuRead(name) {
     if (!existsSync(this.recorder.at(name))) return undefined;
-    await qemu.img("convert", "-O", "raw", this.recorder.at(name), this.#copies(name));
+    const { code, output } = await this.#shell("qemu-img", "convert", this.recorder.at(name), this.#copies(name));
+    expect(code, output).toBe(0);
     return readFileSync(this.#copies(name));
   }
 }
