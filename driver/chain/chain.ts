@@ -9,8 +9,9 @@ import type { Qcow2Layer } from "../qcow2/layer.js";
 import { RangeLock } from "../range-lock.js";
 import type { Layer } from "./layer.js";
 import type { LayerPool } from "./layer-pool.js";
-import { freeze, type LayerWriter, openWriter } from "./layer-writer.js";
+import { freeze, type LayerWriter, lockUnitOf, openWriter } from "./layer-writer.js";
 import { lineageOf } from "./lineage.js";
+import { Maintenance } from "./maintenance.js";
 import type { Link } from "./open-links.js";
 import { type Location, Stack } from "./stack.js";
 
@@ -23,12 +24,25 @@ export interface ChainState {
   readonly writer: LayerWriter | undefined;
 }
 
+/** Repeats every change to the top somewhere else. */
+export interface Mirror {
+  /** Changes lock whole units of this size. */
+  readonly unit: number;
+  /** Called after a change, failed or not, while its range is still locked. */
+  repeat(offset: number, length: number): Promise<void>;
+  flush(): Promise<void>;
+}
+
 export class Chain implements Disk {
   readonly pool: LayerPool;
   /** Called once, when an index turns out stale or damaged and reads begin to walk. */
   onStale: ((message: string) => void) | undefined;
   /** Snapshots, index builds and other changes to the chain's shape take turns here. */
-  readonly maintenance = new Mutex();
+  readonly maintenance = new Maintenance(() => this.path);
+  /** Set and cleared within a pause. */
+  mirror: Mirror | undefined;
+  /** How many requests have been made, so that a job can tell when the disk is busy. */
+  requests = 0;
   #state: ChainState;
   readonly #lock = new RangeLock();
   /** Set while requests are held back. */
@@ -78,13 +92,15 @@ export class Chain implements Disk {
   tryRead(offset: number, target: Buffer, start: number, length: number): boolean {
     const { stack } = this.#state;
     if (this.#paused || this.#closing || offset < 0 || offset + length > stack.size) return false;
+    this.requests++;
     return stack.tryRead(offset, target, start, length);
   }
 
   tryWrite(offset: number, source: Buffer, start: number, length: number): boolean {
     const { stack, writer } = this.#state;
     if (this.#paused || this.#closing || !writer || offset < 0 || offset + length > stack.size) return false;
-    return length > 0 && writer.tryWrite(offset, source, start, length);
+    this.requests++;
+    return length > 0 && !this.mirror && writer.tryWrite(offset, source, start, length);
   }
 
   read(offset: number, target: Buffer): Promise<void> {
@@ -115,8 +131,10 @@ export class Chain implements Disk {
     this.#checkOpen();
     // The top of now: if a snapshot retires it meanwhile, it is still the one that holds the caller's writes.
     const { writer } = this.#state;
+    const { mirror } = this;
     if (this.#retired.length > 0) await this.freezeRetired();
     await writer?.flush();
+    await mirror?.flush();
   }
 
   lineage(): Promise<Lineage> {
@@ -134,10 +152,18 @@ export class Chain implements Disk {
     checkChange(this, offset, length, this.path);
     if (length === 0) return;
     const { stack, writer } = this.#state;
-    const { top } = this;
-    const unit = top.format === "qcow2" ? top.geometry.clusterSize : 1;
-    const locked = (): Promise<void> => work(writer as LayerWriter, stack);
-    await this.#lock.run(alignDown(offset, unit), alignUp(offset + length, unit), true, locked);
+    const { top, mirror } = this;
+    this.requests++;
+    const unit = Math.max(lockUnitOf(top), mirror?.unit ?? 1);
+    await this.exclusively(alignDown(offset, unit), alignUp(offset + length, unit), () => {
+      const changed = work(writer as LayerWriter, stack);
+      return mirror ? changed.finally(() => mirror.repeat(offset, length)) : changed;
+    });
+  }
+
+  /** Locks `[start, end)` for a job that has the turn of `maintenance`, and so may write to any layer. */
+  exclusively<T>(start: number, end: number, work: () => Promise<T>): Promise<T> {
+    return this.#lock.run(start, end, true, work);
   }
 
   /** Lets the requests in flight end, and holds new ones back while `work` runs. */
@@ -166,11 +192,14 @@ export class Chain implements Disk {
     return { links, stack, writer };
   }
 
-  /** Within a pause, if the layers differ. A writer left behind is frozen by the next flush. Retaining layers is the caller's job. */
-  switchTo(next: ChainState): void {
+  /**
+   * Within a pause, if the layers differ. Retaining layers is the caller's job. A writer left behind is frozen
+   * by the next flush, unless `retire` is false.
+   */
+  switchTo(next: ChainState, { retire = true }: { retire?: boolean } = {}): void {
     const old = this.#state;
     this.#state = next;
-    if (old.writer && old.writer !== next.writer) this.#retired.push(old.writer);
+    if (retire && old.writer && old.writer !== next.writer) this.#retired.push(old.writer);
     // Later, to keep a pause short. What requests in flight still cache is evicted in the usual way.
     if (old.stack !== next.stack) setImmediate(() => old.stack.close());
   }
@@ -183,7 +212,7 @@ export class Chain implements Disk {
   }
 
   close(): Promise<void> {
-    this.#closing ??= this.maintenance.run(() =>
+    this.#closing ??= this.maintenance.end(() =>
       this.pause(async () => {
         const { stack, writer } = this.#state;
         try {
@@ -207,6 +236,7 @@ export class Chain implements Disk {
     while (this.#paused) await this.#paused;
     checkRange(this, offset, length, this.path);
     const { stack } = this.#state;
+    this.requests++;
     return this.#lock.run(offset, offset + length, false, () => work(stack));
   }
 }

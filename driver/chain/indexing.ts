@@ -4,6 +4,7 @@ import { StoredIndex } from "../index/stored-index.js";
 import { Qcow2Writer } from "../qcow2/writer.js";
 import type { Chain } from "./chain.js";
 import type { Layer } from "./layer.js";
+import type { LayerWriter } from "./layer-writer.js";
 
 export type IndexState = "valid" | "stale" | "none";
 
@@ -21,6 +22,15 @@ export async function indexState(
   }
 }
 
+function storeIndex(layers: readonly Layer[], writer: Qcow2Writer, options: IndexOptions): Promise<void> {
+  return whyNoIndex(layers) ? replaceIndex(writer, undefined) : writeIndex(layers, writer, options);
+}
+
+/** Gives the top of `layers` a new index, unless it has a valid one or can hold none. Those below must be frozen. */
+export async function refreshIndex(layers: readonly Layer[], writer: LayerWriter): Promise<void> {
+  if (writer instanceof Qcow2Writer && (await indexState(layers)) !== "valid") await storeIndex(layers, writer, {});
+}
+
 /**
  * Gives a writable chain's top a new index; or, if it can hold none, removes the old one and returns why.
  * The caller has the turn of `chain.maintenance`, or is the chain's only user.
@@ -34,8 +44,7 @@ export async function rebuildIndex(chain: Chain, options: IndexOptions = {}): Pr
   // Reads may meet the old index being wiped, which is no news.
   chain.onStale = undefined;
   try {
-    if (obstacle) await replaceIndex(writer, undefined);
-    else await writeIndex(stack.layers, writer, options);
+    await storeIndex(stack.layers, writer, options);
     const next = chain.stateFor(links, writer);
     // Only what is cached differs, so requests in flight may finish on the old stack, and no pause is needed.
     chain.switchTo(next);

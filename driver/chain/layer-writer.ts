@@ -33,5 +33,34 @@ export async function openWriter(layer: Layer): Promise<LayerWriter> {
 /** Finishes a writer, and leaves its layer read-only, with a stamp, and open to other readers. */
 export async function freeze(writer: LayerWriter): Promise<void> {
   await writer.finish();
-  for (const file of writer.layer.files) file.descriptor.forbidWriting();
+  forbidWriting(writer.layer);
+}
+
+/** The reverse of `freeze`. It fails, and leaves the layer as it was, if anybody else has the file open. */
+export async function thaw(layer: Layer): Promise<LayerWriter> {
+  try {
+    for (const file of layer.files) file.allowWriting();
+    return await openWriter(layer);
+  } catch (error) {
+    forbidWriting(layer);
+    throw error;
+  }
+}
+
+/** For a writer that cannot finish: its layer is left as after a crash. No I/O may be under way. */
+export function abandon(writer: LayerWriter): void {
+  if (writer instanceof Qcow2Writer) {
+    writer.allocator.close();
+    writer.layer.forget();
+  }
+  forbidWriting(writer.layer);
+}
+
+function forbidWriting(layer: Layer): void {
+  for (const file of layer.files) if (file.writable) file.descriptor.forbidWriting();
+}
+
+/** A change to any byte may move or free this much around it. */
+export function lockUnitOf(layer: Layer): number {
+  return layer.format === "qcow2" ? layer.geometry.clusterSize : 1;
 }

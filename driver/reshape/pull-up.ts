@@ -1,0 +1,97 @@
+// Copies into a layer all that it would lose by standing on other layers. Only what the layer does not hold is
+// written, and with the bytes that show there now, so it reads the same at every moment.
+import { alignDown, alignUp, isZero } from "../../format/units.js";
+import { allLocations, type Location, Stack } from "../chain/stack.js";
+import type { Range } from "../disk.js";
+import type { Qcow2Layer } from "../qcow2/layer.js";
+import type { Qcow2Writer } from "../qcow2/writer.js";
+import { type Backing, checkBackingFits, layersOf, type Rework } from "./rework.js";
+import { PIECE_BYTES, type SweepOptions, sweep } from "./sweep.js";
+
+export interface PullOptions extends SweepOptions {
+  /** Read the new layers too, and copy only the clusters that differ. */
+  compare?: boolean;
+}
+
+export const holdsData = ({ kind }: Location): boolean => kind === "data" || kind === "compressed";
+
+/** The ranges that the top of `now` does not hold, and that may read otherwise through `next`. */
+async function* atRisk(now: Stack, next: Stack | undefined, range: Range): AsyncGenerator<Range> {
+  for await (const batch of allLocations(now, range.offset, range.length)) {
+    for (const old of batch) {
+      if (old.layerIndex === now.layers.length - 1 && old.kind !== "unallocated") continue;
+      const holder = holdsData(old) ? now.layers[old.layerIndex] : undefined;
+      if (holder && holder !== next?.layers[old.layerIndex]) {
+        yield old;
+        continue;
+      }
+      const end = old.offset + old.length;
+      const coveredEnd = Math.max(old.offset, Math.min(end, next?.size ?? 0));
+      for await (const others of next ? allLocations(next, old.offset, coveredEnd - old.offset) : []) {
+        yield* others.filter((other) => (holdsData(other) ? next?.layers[other.layerIndex] : undefined) !== holder);
+      }
+      if (holder && coveredEnd < end) yield { offset: coveredEnd, length: end - coveredEnd };
+    }
+  }
+}
+
+/** Widens ascending ranges to whole units, and joins those that touch. */
+async function widen(ranges: AsyncIterable<Range>, unit: number, size: number): Promise<Range[]> {
+  const wide: Range[] = [];
+  for await (const { offset, length } of ranges) {
+    const [start, end] = [alignDown(offset, unit), Math.min(size, alignUp(offset + length, unit))];
+    const last = wide.at(-1);
+    if (last && start <= last.offset + last.length) last.length = end - last.offset;
+    else wide.push({ offset: start, length: end - start });
+  }
+  return wide;
+}
+
+/** `future` is what would show instead of `bytes`, if that is known. */
+async function keep(writer: Qcow2Writer, view: Stack, offset: number, bytes: Buffer, future?: Buffer): Promise<void> {
+  const { granuleSize, version } = writer.layer.geometry;
+  const actionAt = (start: number): "skip" | "zero" | "write" => {
+    const end = Math.min(bytes.length, start + granuleSize);
+    if (future && bytes.compare(future, start, end, start, end) === 0) return "skip";
+    return version >= 3 && isZero(bytes, start, end) ? "zero" : "write";
+  };
+  for (let start = 0, end = 0; start < bytes.length; start = end) {
+    const action = actionAt(start);
+    do end = Math.min(bytes.length, end + granuleSize);
+    while (end < bytes.length && actionAt(end) === action);
+    if (action === "zero") await writer.zero(offset + start, end - start, {}, view);
+    else if (action === "write") await writer.write(offset + start, bytes.subarray(start, end), view);
+  }
+}
+
+/** Moves the qcow2 layer at `position` onto `backing`. The backing name changes last, after a flush. */
+export async function pullUp(rework: Rework, position: number, backing: Backing, options: PullOptions): Promise<void> {
+  checkBackingFits(rework.links[position].layer as Qcow2Layer, backing);
+  const now = await rework.viewOf(position);
+  const writer = (await rework.writerOf(position)) as Qcow2Writer;
+  const next = backing.links.length > 0 ? new Stack(layersOf(backing.links)) : undefined;
+  const zeroes = next ? undefined : Buffer.alloc(PIECE_BYTES);
+  const futureOf = async ({ offset, length }: Range): Promise<Buffer | undefined> => {
+    if (!next || !options.compare) return zeroes;
+    const future = Buffer.alloc(length);
+    await next.read(offset, future.subarray(0, Math.max(0, next.size - offset)));
+    return future;
+  };
+  const find = (range: Range): AsyncIterable<Range> => atRisk(now, next, range);
+  const copy = async (piece: Range, buffer: Buffer): Promise<number> => {
+    let copiedBytes = 0;
+    for (const range of await widen(find(piece), writer.layer.geometry.granuleSize, now.size)) {
+      const bytes = buffer.subarray(0, range.length);
+      await now.read(range.offset, bytes);
+      await keep(writer, now, range.offset, bytes, await futureOf(range));
+      copiedBytes += range.length;
+    }
+    return copiedBytes;
+  };
+  try {
+    await sweep(rework.chain, { size: now.size, find, copy }, options);
+  } finally {
+    next?.close();
+  }
+  await rework.relink(writer, backing);
+}

@@ -1,0 +1,97 @@
+// What commit, stream and drop share: how they reach a chain, and how they name its layers.
+import { realpathSync, statSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { backingPath, isUrl, relativeBackingName } from "../driver/chain/backing-name.js";
+import { Chain } from "../driver/chain/chain.js";
+import type { Link } from "../driver/chain/open-links.js";
+import type { Disk } from "../driver/disk.js";
+import { fileId } from "../driver/host/descriptor.js";
+import { throwIfCancelled } from "../driver/job.js";
+import type { Qcow2Layer } from "../driver/qcow2/layer.js";
+import { type Backing, Rework } from "../driver/reshape/rework.js";
+import type { SweepOptions } from "../driver/reshape/sweep.js";
+import { SvdError, toSvdError } from "../format/error.js";
+import { closing, openChain, type SourceOptions } from "./open.js";
+
+export interface ChainJobOptions extends SourceOptions {
+  /** The most bytes to copy in a second. Default, and 0: no limit. */
+  speed?: number;
+}
+
+/** `plan` checks the request against the layers, and returns the work. */
+export async function runChainJob(
+  name: string,
+  image: string | Disk,
+  options: ChainJobOptions,
+  plan: (links: readonly Link[], job: SweepOptions) => (rework: Rework) => Promise<void>,
+): Promise<void> {
+  const { speed, onProgress } = options;
+  if (speed !== undefined && !(speed >= 0)) throw new SvdError("INVALID_ARGUMENT", `invalid speed ${speed}`);
+  const run = (chain: Chain, live: boolean): Promise<void> =>
+    chain.maintenance.runJob(name, options.signal, async (signal) => {
+      throwIfCancelled(signal);
+      try {
+        await Rework.run(chain, plan(chain.state.links, { signal, speed, onProgress, live }));
+      } catch (error) {
+        throw toSvdError(error, chain.path);
+      }
+    });
+  if (typeof image === "string") {
+    return closing(await openChain(image, { ...options, readOnly: false }), (chain) => run(chain, false));
+  }
+  if (!(image instanceof Chain)) throw new SvdError("UNSUPPORTED", `${name} needs an image file`);
+  if (image.readOnly) throw new SvdError("READ_ONLY", "the disk is open read-only", { file: image.path });
+  return run(image, true);
+}
+
+/** Tells a file from any other, under whatever name. Undefined if there is no such file. */
+export function identify(path: string): string | undefined {
+  try {
+    return fileId(statSync(path, { bigint: true }));
+  } catch {
+    return undefined;
+  }
+}
+
+/** The position of a layer named by a path from the working directory or, as in QEMU, from its child's folder. */
+export function findLayer(links: readonly Link[], name: string): number {
+  const top = links[links.length - 1].path;
+  const asPath = identify(name);
+  const ids = new Map<string, string | undefined>();
+  const matches = [...links.keys()].filter((position) => {
+    const { layer, path } = links[position];
+    if (!layer.file) return path === name;
+    const { id } = layer.file.descriptor.state;
+    if (id === asPath) return true;
+    if (position === links.length - 1) return false;
+    const fromChild = backingPath(links[position + 1].path, name);
+    if (!ids.has(fromChild)) ids.set(fromChild, identify(fromChild));
+    return id === ids.get(fromChild);
+  });
+  if (matches.length === 1) return matches[0];
+  if (matches.length === 0) throw new SvdError("NOT_FOUND", `${name} is not in the backing chain`, { file: top });
+  const meanings = matches.map((position) => links[position].path).join(" or ");
+  throw new SvdError("INVALID_ARGUMENT", `${name} could be ${meanings}`, { file: top, hint: "Give an absolute path." });
+}
+
+/** As `findLayer`, for one that must lie below `position`. */
+export function findLayerBelow(links: readonly Link[], position: number, name: string): number {
+  const found = findLayer(links, name);
+  if (found < position) return found;
+  throw new SvdError("INVALID_ARGUMENT", `${name} is not below this image`, { file: links[position].path });
+}
+
+/** How the layer at `child` is to name the one at `base`; -1 is none. The name is relative if all between were. */
+export function backingAt(links: readonly Link[], child: number, base: number): Backing {
+  if (base < 0) return { links: [], name: undefined, format: undefined };
+  const { layer, path } = links[base];
+  const names = links.slice(base + 1, child + 1).map((link) => String((link.layer as Qcow2Layer).header.backingName));
+  const isAbsolute = (name: string): boolean => /^(file:)?\//.test(name);
+  let [name] = names;
+  if (names.length > 1 && !isUrl(name) && !isAbsolute(name)) {
+    name = names.some(isAbsolute)
+      ? join(realpathSync.native(dirname(path)), basename(path))
+      : relativeBackingName(links[child].path, path);
+  }
+  return { links: links.slice(0, base + 1), name, format: layer.format };
+}

@@ -1,0 +1,69 @@
+import type { Disk } from "../driver/disk.js";
+import { replaceIndex } from "../driver/index/index-writer.js";
+import type { Qcow2Layer } from "../driver/qcow2/layer.js";
+import { trimFile, unmapFrom } from "../driver/qcow2/unmapping.js";
+import type { Qcow2Writer } from "../driver/qcow2/writer.js";
+import { PushDown } from "../driver/reshape/push-down.js";
+import { checkBackingFits, type Rework } from "../driver/reshape/rework.js";
+import type { SweepOptions } from "../driver/reshape/sweep.js";
+import { SvdError } from "../format/error.js";
+import { backingAt, type ChainJobOptions, findLayer, findLayerBelow, runChainJob } from "./chain-job.js";
+
+export interface CommitOptions extends ChainJobOptions {
+  /** The layer to write to (`-b`). Default: the one right below `top`. Stating it implies `keep`. */
+  base?: string;
+  /** The highest layer to merge. Default: the image. The child of any other then stands on `base`. */
+  top?: string;
+  /** Do not empty the image afterwards (`-d`). An open disk's former top is never emptied. */
+  keep?: boolean;
+  /** Called when an open disk is about to move to the base, which by then holds every write. Failing stops the move. */
+  beforePivot?: (newTopPath: string) => Promise<void> | void;
+}
+
+async function empty(writer: Qcow2Writer): Promise<void> {
+  await replaceIndex(writer, undefined);
+  await unmapFrom(writer, 0);
+  await trimFile(writer);
+  const { dataFile, geometry } = writer.layer;
+  if (geometry.hasDataFile) await dataFile.fallocate("punch", 0, dataFile.size);
+}
+
+async function commitFromMiddle(rework: Rework, top: number, base: number, job: SweepOptions): Promise<void> {
+  const { links } = rework;
+  const child = links[top + 1].layer as Qcow2Layer;
+  const backing = backingAt(links, top + 1, base);
+  checkBackingFits(child, backing);
+  const writer = (await rework.writerOf(top + 1)) as Qcow2Writer;
+  const push = await PushDown.open(rework, top, base, job);
+  // Past the end of `top` the child reads zeroes, and must go on doing so.
+  await push.run(job, Math.max(links[top].layer.size, Math.min(child.size, links[base].layer.size)));
+  await rework.relink(writer, backing);
+}
+
+/**
+ * Merges layers down into `base`, which grows if it is shorter. This changes what the base reads as, and so spoils
+ * the layers in between and any other image that stands on it. No file is deleted.
+ * `image` is a path, or a writable disk from `openDisk`, which stays in use, and ends with the base as its top.
+ */
+export function commit(image: string | Disk, options: CommitOptions = {}): Promise<void> {
+  return runChainJob("commit", image, options, (links, job) => {
+    const top = options.top === undefined ? links.length - 1 : findLayer(links, options.top);
+    if (top === 0) throw new SvdError("INVALID_ARGUMENT", "the image has no backing file", { file: links[0].path });
+    const base = options.base === undefined ? top - 1 : findLayerBelow(links, top, options.base);
+    if (top < links.length - 1) return (rework) => commitFromMiddle(rework, top, base, job);
+
+    const { path, layer } = links[base];
+    if (job.live && layer.size > links[top].layer.size) {
+      throw new SvdError("UNSUPPORTED", "the base is larger than the disk in use, whose size cannot change", {
+        file: path,
+        hint: "Use stream, or commit while the disk is not in use.",
+      });
+    }
+    return async (rework) => {
+      const push = await PushDown.open(rework, top, base, job);
+      if (job.live) return push.runAndPivot(job, () => options.beforePivot?.(path));
+      await push.run(job);
+      if (!options.keep && options.base === undefined) await empty((await rework.writerOf(top)) as Qcow2Writer);
+    };
+  });
+}
