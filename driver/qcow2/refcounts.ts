@@ -68,6 +68,23 @@ export class Refcounts {
     return readRefcount(slice.bytes, cluster % this.#sliceEntries, this.#geometry.refcountOrder);
   }
 
+  /** The lowest and the highest refcount of the clusters `[start, end)`. */
+  async extremes(start: number, end: number): Promise<{ least: number; most: number }> {
+    const { refcountOrder, refcountBlockEntries } = this.#geometry;
+    let [least, most] = [Number.POSITIVE_INFINITY, 0];
+    for (let cluster = start; cluster < end; ) {
+      const slice = this.blocks.has(Math.floor(cluster / refcountBlockEntries)) ? await this.#pin(cluster) : undefined;
+      if (slice) slice.pins--;
+      const first = cluster - (cluster % this.#sliceEntries);
+      for (const stop = Math.min(end, first + this.#sliceEntries); cluster < stop; cluster++) {
+        const value = slice ? readRefcount(slice.bytes, cluster - first, refcountOrder) : 0;
+        least = Math.min(least, value);
+        most = Math.max(most, value);
+      }
+    }
+    return { least, most };
+  }
+
   /** Adds `change` to the refcounts of `count` clusters, whose blocks must exist. Returns those now free. */
   async add(start: number, count: number, change: number): Promise<number[]> {
     const { refcountOrder } = this.#geometry;

@@ -48,13 +48,13 @@ export class Qcow2Writer {
   /** The layer's files must be open for writing. */
   static async open(layer: Qcow2Layer): Promise<Qcow2Writer> {
     const { header, file } = layer;
-    const repair = { file: file.name, hint: `Repair it with: svd check -r all ${file.name}` };
     if (header.incompatible & INCOMPATIBLE.corrupt) {
-      throw new SvdError("CORRUPT", "the image is marked corrupt, and can only be read", repair);
+      throw new SvdError("CORRUPT", "the image is marked corrupt, and can only be read", {
+        file: file.name,
+        hint: `Repair it with: svd check -r all ${file.name}`,
+      });
     }
-    if (header.incompatible & INCOMPATIBLE.dirty) {
-      throw new SvdError("UNSUPPORTED", "the dirty bit is set: its lazy refcounts are out of date", repair);
-    }
+    if (header.incompatible & INCOMPATIBLE.dirty) await (await import("../check/repair.js")).repairDirty(layer);
     const tables = await layer.loadTables();
     const writer = new Qcow2Writer(layer, tables, await Allocator.open(layer));
     try {

@@ -174,3 +174,12 @@ function readRareRun({ granuleSize }: Geometry, entry: L2Entry, start: number, r
   const others = ~alike >>> first;
   if (others !== 0) run.length = (first + 31 - Math.clz32(others & -others)) * granuleSize - start;
 }
+
+/** Sets or clears the "copied" flag of the L1 or L2 entry at byte `at`, and leaves the rest as it is. */
+export function setCopied(view: DataView, at: number, copied: boolean): void {
+  view.setInt32(at, copied ? view.getInt32(at) | COPIED : view.getInt32(at) & ~COPIED);
+}
+
+export function hasCopiedFlag(view: DataView, at: number): boolean {
+  return view.getUint32(at) >= COPIED;
+}

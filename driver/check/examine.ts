@@ -1,0 +1,80 @@
+// Checks one qcow2 file, and changes nothing.
+import { viewOf } from "../../format/qcow2/table-entry.js";
+import { type JobOptions, throwIfCancelled } from "../job.js";
+import { type Flag, l1Flags, l2Flags } from "../qcow2/copied-flags.js";
+import type { Qcow2Layer } from "../qcow2/layer.js";
+import { placeOfL1 } from "../qcow2/snapshot-table.js";
+import { Census } from "./census.js";
+import { type CheckJob, Findings, hex } from "./findings.js";
+import { StoredRefcounts } from "./stored-refcounts.js";
+import { TableReader } from "./table-reader.js";
+
+export interface Examination {
+  findings: Findings;
+  census: Census;
+  refcounts: StoredRefcounts;
+  /** How many of the corruptions are in the refcounts and their structures. */
+  refcountErrors: number;
+}
+
+export interface WrongFlags {
+  hostOffset: number;
+  bytes: Buffer;
+  wrong: (Flag & { description: string })[];
+}
+
+/** The active tables in which some copied flags disagree with the stored refcounts. */
+export async function* wrongFlags(
+  layer: Qcow2Layer,
+  { census, refcounts }: Examination,
+  { signal }: JobOptions,
+): AsyncGenerator<WrongFlags> {
+  const { geometry, header, file } = layer;
+  const reader = new TableReader(file);
+  const l2Tables = [...census.l2Tables].filter(([, { active }]) => active).sort(([a], [b]) => a - b);
+  const l1 = placeOfL1(header);
+  for (const place of [l1, ...l2Tables.map(([hostOffset]) => ({ hostOffset, sizeBytes: geometry.clusterSize }))]) {
+    throwIfCancelled(signal);
+    const bytes = await reader.read(place.hostOffset, place.sizeBytes);
+    if (!bytes) continue;
+    const wrong: WrongFlags["wrong"] = [];
+    for (const flag of (place === l1 ? l1Flags : l2Flags)(geometry, bytes)) {
+      const refcount = place !== l1 && geometry.hasDataFile ? 1 : refcounts.get(flag.cluster);
+      if (flag.copied === (refcount === 1)) continue;
+      const entry = hex(viewOf(bytes).getBigUint64(flag.at));
+      const what =
+        place === l1 ? `L2 cluster: l1_index=${flag.at / 8} l1_entry=${entry}` : `data cluster: l2_entry=${entry}`;
+      wrong.push({ ...flag, description: `OFLAG_COPIED ${what} refcount=${refcount}` });
+    }
+    if (wrong.length > 0) yield { hostOffset: place.hostOffset, bytes, wrong };
+  }
+}
+
+/** All but the copied flags. */
+export async function examineRefcounts(layer: Qcow2Layer, job: CheckJob): Promise<Examination> {
+  const findings = new Findings(job.onFinding);
+  const census = await Census.take(layer, findings, job);
+  const tableErrors = findings.corruptions;
+  const refcounts = await StoredRefcounts.compare(layer, census, findings, job);
+  const refcountErrors = findings.corruptions - tableErrors;
+  for (const { start, end } of census.metadata.runs()) {
+    for (let cluster = start; cluster < end; cluster++) {
+      // With too low a refcount, it has been reported already.
+      if (census.isOverlaid(cluster) && refcounts.get(cluster) >= census.references.get(cluster)) {
+        findings.corruption(`cluster ${cluster} holds a table, and something else as well`);
+      }
+    }
+  }
+  return { findings, census, refcounts, refcountErrors };
+}
+
+export async function examine(layer: Qcow2Layer, job: CheckJob = {}): Promise<Examination> {
+  const examination = await examineRefcounts(layer, job);
+  const { findings, census } = examination;
+  for await (const { wrong } of wrongFlags(layer, examination, job)) {
+    for (const { description } of wrong) findings.corruption(description);
+  }
+  const incomplete = census.incompleteSnapshots;
+  if (incomplete > 0) findings.corruption(`${incomplete} entries of the snapshot table are incomplete`, incomplete);
+  return examination;
+}
