@@ -22,3 +22,4 @@ export {
 } from "../repository/versions.js";
 export { type BackupRequest, backup } from "../tools/backup/backup.js";
 export { type RestoreOptions, type RestoreResult, restore } from "../tools/backup/restore.js";
+export * from "./images.js";

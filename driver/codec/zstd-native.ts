@@ -1,11 +1,14 @@
 import { availableParallelism } from "node:os";
 import { promisify } from "node:util";
 import { SvdError } from "../../format/error.js";
+import { KiB } from "../../format/units.js";
 import type { ZstdEngine } from "./zstd.js";
 
 const LIBRARY_NAMES: Partial<Record<NodeJS.Platform, string>> = { darwin: "libzstd.1.dylib", win32: "libzstd.dll" };
 /** Bounds the memory in contexts, and stays far below the 256 calls that koffi queues. */
 const MAX_CONTEXTS = Math.min(16, 2 * availableParallelism());
+/** Output goes here first, so that a result takes only the memory that it needs. */
+const SCRATCH_SIZE = 512 * KiB;
 
 /** Lends contexts, which are costly to make and serve one call at a time. They last as long as the process. */
 function contextPool<C>(create: () => C): <T>(use: (context: C) => Promise<T>) => Promise<T> {
@@ -51,16 +54,21 @@ export async function loadNativeEngine(): Promise<ZstdEngine> {
       return context;
     };
   };
-  const withCompressor = contextPool(maker("ZSTD_createCCtx"));
+  const newCompressor = maker("ZSTD_createCCtx");
+  const withCompressor = contextPool(() => ({
+    context: newCompressor(),
+    scratch: Buffer.allocUnsafeSlow(SCRATCH_SIZE),
+  }));
   const withDecompressor = contextPool(maker("ZSTD_createDCtx"));
 
   return {
     compress: (source, level) =>
-      withCompressor(async (context) => {
-        const target = Buffer.allocUnsafeSlow(Number(compressBound(source.length)));
+      withCompressor(async ({ context, scratch }) => {
+        const bound = Number(compressBound(source.length));
+        const target = bound <= scratch.length ? scratch : Buffer.allocUnsafeSlow(bound);
         const size = Number(await compress(context, target, target.length, source, source.length, level));
         if (size < 0) throw new SvdError("IO", `zstd could not compress (error ${-size})`);
-        return target.subarray(0, size);
+        return Buffer.from(target.subarray(0, size));
       }),
     decompress: (frame, target) =>
       withDecompressor(async (context) => {

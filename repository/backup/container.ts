@@ -11,7 +11,7 @@ import type { Repository } from "../repository.js";
 import { CHUNK_SIZE, CONTAINER_SLOTS, GROUP_SLOTS, HASH_SIZE } from "./layout.js";
 import { decodeList, encodeList } from "./records.js";
 import { appendRun, type ChunkRef, decodeRuns, encodeRuns, type Run } from "./runs.js";
-import { type Fetch, pack, unpack } from "./sealed.js";
+import { type Fetch, pack, seal, unpack, unseal } from "./sealed.js";
 
 export type Part = "hashes" | "data";
 export const PARTS: readonly Part[] = ["hashes", "data"];
@@ -78,7 +78,9 @@ export async function readBlock(
   fetch: Fetch,
 ): Promise<Buffer> {
   const { slots, [part]: range } = table.groups[group];
-  const content = await unpack(repository, blockContext(table.edition, part, group), await fetch(range));
+  // Hashes do not compress.
+  const open = part === "data" ? unpack : unseal;
+  const content = await open(repository, blockContext(table.edition, part, group), await fetch(range));
   if (content.length !== slots.length * PART_UNIT[part]) throw new SvdError("CORRUPT", "a group has the wrong length");
   return content;
 }
@@ -90,6 +92,10 @@ const EMPTY_GROUP: PackedGroup = {
   hashes: Buffer.alloc(0),
   data: Buffer.alloc(0),
 };
+
+/** Fresh buffers for every group cost a sixth of a full backup, in page faults and garbage collection. */
+const spareBuffers: Buffer[] = [];
+const MAX_SPARE_BUFFERS = 32;
 
 /** Puts one edition together. Slots must be filled in ascending order. Groups are compressed as they fill. */
 export class ContainerBuilder {
@@ -113,7 +119,7 @@ export class ContainerBuilder {
       count: 0,
       stored: Buffer.alloc(GROUP_SLOTS / 8),
       hashes: Buffer.allocUnsafe(GROUP_SLOTS * HASH_SIZE),
-      data: Buffer.allocUnsafe(GROUP_SLOTS * CHUNK_SIZE),
+      data: spareBuffers.pop() ?? Buffer.allocUnsafe(GROUP_SLOTS * CHUNK_SIZE),
     };
     const open = this.#open;
     open.stored[(slot % GROUP_SLOTS) >> 3] |= 1 << (slot & 7);
@@ -149,10 +155,16 @@ export class ContainerBuilder {
     if (!open) return;
     this.#open = undefined;
     const { group, count, stored } = open;
-    const blocks = PARTS.map((part) =>
-      pack(this.#repository, blockContext(this.edition, part, group), open[part].subarray(0, count * PART_UNIT[part])),
+    const hashes = seal(
+      this.#repository,
+      blockContext(this.edition, "hashes", group),
+      open.hashes.subarray(0, count * HASH_SIZE),
     );
-    const packed = Promise.all(blocks).then(([hashes, data]) => ({ stored, hashes, data }));
+    const context = blockContext(this.edition, "data", group);
+    const packed = pack(this.#repository, context, open.data.subarray(0, count * CHUNK_SIZE)).then((data) => {
+      if (spareBuffers.length < MAX_SPARE_BUFFERS) spareBuffers.push(open.data);
+      return { stored, hashes, data };
+    });
     // `finish` reports it.
     packed.catch(() => {});
     this.#groups[group] = packed;

@@ -114,7 +114,7 @@ export async function createBackup(target: Repository, disk: Disk, options: Back
 
     const write = async (previous?: Previous): Promise<number> => {
       const map = previous?.map ?? { recipes: new Map(), chunks: new ChunkSet() };
-      if (previous?.manifest.layers && lineage && !buildsOn(lineage, previous.manifest)) {
+      if (previous?.manifest.layers && lineage && lineage.stamps.length > 1 && !buildsOn(lineage, previous.manifest)) {
         onNotice?.("the layers of the last backup have changed since, so the whole disk is read");
       }
       const ranges = changedRanges(disk, lineage, previous?.manifest);

@@ -22,17 +22,25 @@ export function onUnreadable<T>(handle: (error: SvdError) => T): (error: unknown
   };
 }
 
+export function seal({ keyring }: Repository, context: string, content: Buffer): Buffer {
+  return keyring.seal(PURPOSE, context, content);
+}
+
+export function unseal({ keyring }: Repository, context: string, block: Buffer): Buffer {
+  return keyring.unseal(PURPOSE, context, block);
+}
+
 /** Compresses and seals. Zeroes after the frame bring the block up to at least `minBytes`. */
-export async function pack({ keyring }: Repository, context: string, content: Buffer, minBytes = 0): Promise<Buffer> {
+export async function pack(repository: Repository, context: string, content: Buffer, minBytes = 0): Promise<Buffer> {
   const frame = await (await loadZstd()).compress(content);
   const length = Buffer.alloc(LENGTH_SIZE);
   length.writeUInt32BE(content.length);
   const padding = Buffer.alloc(Math.max(0, minBytes - frame.length));
-  return keyring.seal(PURPOSE, context, Buffer.concat([length, frame, padding]));
+  return seal(repository, context, Buffer.concat([length, frame, padding]));
 }
 
-export async function unpack({ keyring }: Repository, context: string, block: Buffer): Promise<Buffer> {
-  const packed = keyring.unseal(PURPOSE, context, block);
+export async function unpack(repository: Repository, context: string, block: Buffer): Promise<Buffer> {
+  const packed = unseal(repository, context, block);
   const length = packed.readUInt32BE(0);
   if (length <= MAX_CONTENT_BYTES) {
     const content = Buffer.allocUnsafe(length);

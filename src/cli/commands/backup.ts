@@ -2,7 +2,7 @@ import { formatSize } from "../../../format/size-text.js";
 import { formatVersionName } from "../../../repository/names.js";
 import { backup } from "../../../tools/backup/backup.js";
 import { defineCommand } from "../command.js";
-import { IMAGE_FLAGS, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { CONTROL_FLAG, IMAGE_FLAGS, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { KEY_FLAG, withRepository } from "../repository-flags.js";
 import { sourceOptions } from "../source-options.js";
 
@@ -12,15 +12,24 @@ export default defineCommand({
   flags: {
     name: { type: "string", demandOption: true, describe: "What the disk is called in the repository" },
     full: { type: "boolean", describe: "Store everything afresh, relying on no earlier backup" },
+    ...CONTROL_FLAG,
+    "new-top": { type: "string", implies: "control", describe: "Name of the live snapshot's new top layer" },
     ...KEY_FLAG,
     ...IMAGE_FLAGS,
     ...OUTPUT_FLAG,
     ...PROGRESS_FLAGS,
   },
-  examples: [["svd backup --name web1 monday.qcow2 /backups", "Back up a chain, from this layer down"]],
+  examples: [
+    ["svd backup --name web1 monday.qcow2 /backups", "Back up a chain, from this layer down"],
+    ["svd backup --control ctl.sock --name web1 vm.qcow2 /backups", "Snapshot a running disk, and back that up"],
+  ],
   async run({ flags, operands: [image, location], job, print, printJson }) {
     const request = { ...sourceOptions(flags, job), name: flags.name, full: flags.full };
-    const result = await withRepository(location, flags, (repository) => backup(image, repository, request));
+    const result = await withRepository(location, flags, async (repository) => {
+      if (flags.control === undefined) return backup(image, repository, request);
+      const { backupLive } = await import("../../../tools/backup/live.js");
+      return backupLive(image, repository, { ...request, control: flags.control, newTop: flags["new-top"] });
+    });
     const [read, size, added] = [result.readBytes, result.sizeBytes, result.addedBytes].map(formatSize);
     if (flags.output === "json") printJson(result);
     else print(`Stored ${formatVersionName(result)}: read ${read} of ${size}, added ${added}.`);
