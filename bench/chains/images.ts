@@ -61,17 +61,12 @@ export function evict(image: string): void {
     fdatasyncSync(fd);
     fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
   });
-  warmed.delete(image);
 }
 
-const warmed = new Set<string>();
-
-/** Brings an image's files into the page cache, unless they should be there still. */
+/** Brings an image's files into the page cache. Due before every run, since a host may reclaim idle pages. */
 export function warm(image: string): void {
-  if (warmed.has(image)) return;
   const buffer = Buffer.alloc(MiB);
   forEachFile(image, (fd) => {
     while (readSync(fd, buffer) > 0);
   });
-  warmed.add(image);
 }

@@ -174,7 +174,7 @@ const BREACHES = {
     const { extensionsEnd } = decodeHeader(readFileSync(top));
     patch(top, extensionsEnd - 16, Buffer.alloc(8));
   },
-  "2: the virtual size differs": (top) => patchHeader(top, () => ({ size: SIZE + 512 })),
+  "2: the virtual size differs": (top) => patchHeader(top, () => ({ size: SIZE - 512 })),
   "2: the backing format is no longer stated": (top) =>
     patchHeader(top, ({ extensions: [format, ...rest] }) => ({ extensions: [{ ...format, type: 0x1234 }, ...rest] })),
   "3: the root of the directory is zeroed": (top) => {
