@@ -26,7 +26,7 @@ async function dropOldVersions(repository) {
 
 async function soundVersions(repository, store) {
   const { versions, damage } = await verifyRepository({ ...repository, store });
-  expect(damage).toEqual([]);
+  expect(damage.flatMap(({ harms }) => harms)).toEqual([]);
   return versions;
 }
 
@@ -62,8 +62,7 @@ test("a copy killed at any write lists only whole versions, and can be run again
       () => false,
       () => true,
     );
-    const { damage } = await verifyRepository({ ...repository, store: mirror });
-    expect(damage.flatMap(({ harms }) => harms)).toEqual([]);
+    await soundVersions(repository, mirror);
     await copyRepository(repository.store, mirror);
     expect(await soundVersions(repository, mirror)).toBe(4);
   }
