@@ -1,9 +1,10 @@
 import { backingPath } from "../driver/chain/backing-name.js";
+import type { Chain } from "../driver/chain/chain.js";
 import { type IndexState, indexState } from "../driver/chain/indexing.js";
-import type { Layer } from "../driver/chain/layer.js";
 import type { Link } from "../driver/chain/open-links.js";
 import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { SvdError } from "../format/error.js";
+import { BITMAP_FLAG } from "../format/qcow2/bitmap.js";
 import {
   AUTOCLEAR,
   backingFormatOf,
@@ -15,6 +16,14 @@ import {
 } from "../format/qcow2/header.js";
 import type { ImageFormat } from "./image-options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
+import { describeSnapshot, type InternalSnapshotInfo } from "./snapshot-info.js";
+
+export interface BitmapInfo {
+  /** `auto` is set while it records writes; `in-use` while it is open for that, or if it was never saved. */
+  flags: ("in-use" | "auto")[];
+  name: string;
+  granularity: number;
+}
 
 export interface Qcow2Details {
   compat: "0.10" | "1.1";
@@ -22,6 +31,7 @@ export interface Qcow2Details {
   "data-file-raw"?: boolean;
   "compression-type": "zlib" | "zstd";
   "lazy-refcounts"?: boolean;
+  bitmaps?: BitmapInfo[];
   "refcount-bits": number;
   corrupt?: boolean;
   "extended-l2"?: boolean;
@@ -38,12 +48,35 @@ export interface ImageInfo {
   "backing-filename"?: string;
   "full-backing-filename"?: string;
   "backing-filename-format"?: string;
+  snapshots?: InternalSnapshotInfo[];
   "format-specific"?: { type: "qcow2"; data: Qcow2Details };
-  /** `layers` counts this image and those below it that could be opened. */
-  svd: { index: IndexState; layers: number };
+  /**
+   * `layers` counts this image and those below it that could be opened. Only the top of a chain has this key:
+   * reads use its index alone.
+   */
+  svd?: { index: IndexState; layers: number };
 }
 
-function qcow2Details({ header, geometry }: Qcow2Layer): Qcow2Details {
+type TopInfo = ImageInfo & Required<Pick<ImageInfo, "svd">>;
+
+async function bitmapsOf(layer: Qcow2Layer): Promise<BitmapInfo[]> {
+  const { entries } = await (await import("../driver/qcow2/stored-bitmaps.js")).readBitmapDirectory(layer);
+  return entries.map(({ flags, name, granularityBits }) => ({
+    flags: [
+      ...(flags & BITMAP_FLAG.inUse ? ["in-use" as const] : []),
+      ...(flags & BITMAP_FLAG.auto ? ["auto" as const] : []),
+    ],
+    name: name.toString(),
+    granularity: 2 ** granularityBits,
+  }));
+}
+
+async function snapshotsOf(layer: Qcow2Layer): Promise<InternalSnapshotInfo[]> {
+  const { snapshots } = await (await import("../driver/qcow2/snapshot-table.js")).readSnapshotTable(layer);
+  return snapshots.map(describeSnapshot);
+}
+
+function qcow2Details({ header, geometry }: Qcow2Layer, bitmaps: BitmapInfo[]): Qcow2Details {
   const [compression, refcounts] = [
     { "compression-type": compressionTypeOf(header) },
     { "refcount-bits": 2 ** header.refcountOrder },
@@ -53,6 +86,7 @@ function qcow2Details({ header, geometry }: Qcow2Layer): Qcow2Details {
     compat: "1.1",
     ...compression,
     "lazy-refcounts": Boolean(header.compatible & COMPATIBLE.lazyRefcounts),
+    ...(bitmaps.length > 0 && { bitmaps }),
     ...refcounts,
     ...(geometry.hasDataFile && {
       "data-file": findExtension(header, EXTENSION.dataFile)?.toString(),
@@ -63,18 +97,15 @@ function qcow2Details({ header, geometry }: Qcow2Layer): Qcow2Details {
   };
 }
 
-async function describe({ layer, path }: Link, layers: readonly Layer[], position: number): Promise<ImageInfo> {
+async function describe({ layer, path }: Link): Promise<ImageInfo> {
   const common = { filename: path, format: layer.format, "virtual-size": layer.size };
-  const svd = {
-    index: await indexState(layers, { position, thorough: position === layers.length - 1 }),
-    layers: position + 1,
-  };
-  if (!layer.file) return { ...common, svd };
+  if (!layer.file) return common;
   const actualSize = { "actual-size": layer.files.reduce((sum, file) => sum + file.allocatedBytes(), 0) };
-  if (layer.format === "raw") return { ...common, ...actualSize, "dirty-flag": false, svd };
+  if (layer.format === "raw") return { ...common, ...actualSize, "dirty-flag": false };
   const { header } = layer;
   const backing = header.backingName?.toString();
   const backingFormat = backingFormatOf(header);
+  const bitmaps = header.autoclear & AUTOCLEAR.bitmaps ? await bitmapsOf(layer) : [];
   return {
     ...common,
     ...actualSize,
@@ -82,28 +113,32 @@ async function describe({ layer, path }: Link, layers: readonly Layer[], positio
     "cluster-size": layer.geometry.clusterSize,
     ...(backing && { "backing-filename": backing, "full-backing-filename": backingPath(path, backing) }),
     ...(backing && backingFormat && { "backing-filename-format": backingFormat }),
-    "format-specific": { type: "qcow2", data: qcow2Details(layer) },
-    svd,
+    ...(header.snapshotCount > 0 && { snapshots: await snapshotsOf(layer) }),
+    "format-specific": { type: "qcow2", data: qcow2Details(layer, bitmaps) },
   };
 }
 
+async function describeTop({ state: { links, stack } }: Chain): Promise<TopInfo> {
+  const svd = { index: await indexState(stack.layers), layers: links.length };
+  return { ...(await describe(links[links.length - 1])), svd };
+}
+
 /** Describes an image. Like qemu-img, it does so even if the backing chain is broken. */
-export async function info(path: string, options: SourceOptions = {}): Promise<ImageInfo> {
+export async function info(path: string, options: SourceOptions = {}): Promise<TopInfo> {
   const chain = await openChain(path, { ...options, readOnly: true }).catch(async (error: unknown) => {
     if (!(error instanceof SvdError) || (error.code === "DENIED" && options.confine !== undefined)) throw error;
     const top = await openChain(path, { ...options, readOnly: true, topOnly: true });
     options.onNotice?.(error.message);
     return top;
   });
-  const { links, stack } = chain.state;
-  return closing(chain, () => describe(links[links.length - 1], stack.layers, links.length - 1));
+  return closing(chain, describeTop);
 }
 
 /** Describes every layer of a chain, the top first. */
 export async function chainInfo(path: string, options: SourceOptions = {}): Promise<ImageInfo[]> {
-  return closing(await openChain(path, { ...options, readOnly: true }), async ({ state: { links, stack } }) => {
-    const layers: ImageInfo[] = [];
-    for (let i = links.length - 1; i >= 0; i--) layers.push(await describe(links[i], stack.layers, i));
+  return closing(await openChain(path, { ...options, readOnly: true }), async (chain) => {
+    const layers: ImageInfo[] = [await describeTop(chain)];
+    for (const link of chain.state.links.slice(0, -1).reverse()) layers.push(await describe(link));
     return layers;
   });
 }

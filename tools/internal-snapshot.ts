@@ -1,11 +1,14 @@
-// Reads a disk as it was at an internal snapshot.
+// Snapshots inside one qcow2 file.
 import { Chain } from "../driver/chain/chain.js";
 import { HostFile } from "../driver/host/file.js";
+import { applySnapshot, createSnapshot, deleteSnapshot } from "../driver/qcow2/internal-snapshots.js";
 import { Qcow2Layer, readHeader } from "../driver/qcow2/layer.js";
 import { findSnapshot, readSnapshotTable } from "../driver/qcow2/snapshot-table.js";
 import { SvdError } from "../format/error.js";
 import { encodeHeader } from "../format/qcow2/header.js";
+import { editQcow2 } from "./edit-qcow2.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
+import { describeSnapshot, type InternalSnapshotInfo } from "./snapshot-info.js";
 
 /** Opens an internal snapshot, read-only, with the image's backing chain. A string is tried as an id, then as a name. */
 export async function openInternalSnapshot(
@@ -35,4 +38,35 @@ export async function openInternalSnapshot(
     chain.onStale = options.onNotice;
     return chain;
   });
+}
+
+/** Oldest first. A raw image has none. */
+export async function listInternalSnapshots(
+  path: string,
+  options: SourceOptions = {},
+): Promise<InternalSnapshotInfo[]> {
+  return closing(await openChain(path, { ...options, readOnly: true }), async ({ top }) =>
+    top.format === "qcow2" ? (await readSnapshotTable(top)).snapshots.map(describeSnapshot) : [],
+  );
+}
+
+const WHAT = "internal snapshots";
+
+/** Keeps the disk as it is now, inside the image's own file. */
+export async function createInternalSnapshot(
+  path: string,
+  name: string,
+  options: SourceOptions = {},
+): Promise<InternalSnapshotInfo> {
+  return describeSnapshot(await editQcow2(path, WHAT, options, (writer) => createSnapshot(writer, name, options)));
+}
+
+/** Takes the disk back to a snapshot. What has been written since the last snapshot is lost. */
+export function applyInternalSnapshot(path: string, nameOrId: string, options: SourceOptions = {}): Promise<void> {
+  return editQcow2(path, WHAT, options, (writer) => applySnapshot(writer, nameOrId, options));
+}
+
+/** Of several snapshots with one name, deletes the oldest. */
+export function deleteInternalSnapshot(path: string, name: string, options: SourceOptions = {}): Promise<void> {
+  return editQcow2(path, WHAT, options, (writer) => deleteSnapshot(writer, name, options));
 }

@@ -18,8 +18,10 @@ export interface LayerOptions {
   confine?: string;
 }
 
-function openDataFile(layer: Qcow2Layer, confine: string | undefined): HostFile {
-  const { file, header } = layer;
+export function openDataFile(
+  { file, header }: Pick<Qcow2Layer, "file" | "header">,
+  confine: string | undefined,
+): HostFile {
   const name = findExtension(header, EXTENSION.dataFile)?.toString();
   if (!name) throw new SvdError("UNSUPPORTED", "the image does not name its external data file", { file: file.name });
   // QEMU looks only from the working directory; beside the image is where a user would look next.

@@ -28,6 +28,8 @@ const PARALLEL_SYNCS = 8;
 export interface IndexOptions extends JobOptions {
   /** Store every page in this layer's file, checking each, instead of pointing at those of lower layers. */
   unshared?: boolean;
+  /** Believe no index further down. */
+  fromTables?: boolean;
   /** Reserved clusters to use if the index fits in them. The reservation ends either way. */
   spare?: HostRange;
 }
@@ -85,7 +87,7 @@ export function whyNoIndex(layers: readonly Layer[]): string | undefined {
 export async function writeIndex(layers: readonly Layer[], writer: Qcow2Writer, options: IndexOptions): Promise<void> {
   const subject = subjectOf(layers, layers.length - 1);
   await letStampsSettle(layers.slice(0, -1));
-  const below = await findIndex(subject, subject.position - 1);
+  const below = options.fromTables ? undefined : await findIndex(subject, subject.position - 1);
   try {
     const usable = options.unshared || (await below?.ownPagesAreSound());
     await writeFrom(subject, usable ? below : undefined, writer, options);

@@ -66,7 +66,7 @@ export class Allocator {
   /** Writes metadata to new clusters. */
   async store(name: string, bytes: Buffer): Promise<NamedRange> {
     const { hostOffset, sizeBytes } = await this.allocate(bytes.length);
-    const place = { name, hostOffset, sizeBytes };
+    const place = { name, hostOffset, sizeBytes: bytes.length };
     try {
       await this.#layer.file.write(hostOffset, Buffer.concat([bytes], sizeBytes));
     } catch (error) {

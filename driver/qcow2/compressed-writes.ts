@@ -27,7 +27,8 @@ export class CompressedWrites {
 
   /** The clusters ascend, and the caller holds their locks. A failure may leak host clusters. */
   async write(clusters: readonly PackedCluster[]): Promise<void> {
-    const { updates, layer } = this.#writer;
+    const { updates, layer, bitmaps } = this.#writer;
+    if (bitmaps) for (const { guestOffset } of clusters) await bitmaps.record(guestOffset, layer.geometry.clusterSize);
     const placed: Placed[] = [];
     let restBytes = clusters.reduce((sum, { bytes }) => sum + bytes.length, 0);
     for (const { guestOffset, bytes } of clusters) {

@@ -16,7 +16,6 @@ import { type JobOptions, throwIfCancelled } from "../job.js";
 import type { HostRange } from "./allocator.js";
 import { ClusterCounts } from "./cluster-counts.js";
 import { type Flag, l1Flags, l2Flags } from "./copied-flags.js";
-import type { Qcow2Layer } from "./layer.js";
 import { damagedImage } from "./metadata-map.js";
 import { checkL1Total, findSnapshot, type L1Place, placeOfL1, readL1, readSnapshotTable } from "./snapshot-table.js";
 import type { Qcow2Writer } from "./writer.js";
@@ -73,7 +72,11 @@ async function releaseAll({ allocator }: Qcow2Writer, counts: ClusterCounts, l1:
 }
 
 /** Sets the copied flags of an L1 table and its L2 tables: by their refcounts, or all to "shared". */
-async function setFlags({ layer, allocator }: Qcow2Writer, l1: L1Place, to: "shared" | "byRefcount"): Promise<void> {
+export async function setFlags(
+  { layer, allocator }: Qcow2Writer,
+  l1: L1Place,
+  to: "shared" | "byRefcount",
+): Promise<void> {
   const { file, geometry } = layer;
   const update = async (hostOffset: number, table: Buffer, flags: Iterable<Flag>): Promise<void> => {
     const view = viewOf(table);

@@ -32,6 +32,7 @@ export async function resizeLayer(
   const { layer } = writer;
   if (size === layer.header.size) return;
   checkSize(layer, size);
+  await writer.bitmaps?.beforeResize(size);
   await (size > layer.size ? grow(layers, writer, size, options) : shrink(writer, size));
 }
 

@@ -8,6 +8,8 @@ export interface Invocation<F extends Flags> {
   /** By their long names, as declared. */
   flags: InferredOptionTypes<F>;
   operands: string[];
+  /** The arguments as they were typed, for flags whose order matters. */
+  words: readonly string[];
   /** Ctrl-C, the progress bar and notices, ready to pass to a tool. */
   job: Required<JobOptions>;
   /** Writes one line of results, with control characters escaped, unless `--quiet` is set. */

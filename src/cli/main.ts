@@ -46,6 +46,7 @@ async function main(words: string[]): Promise<number> {
     const silence = (): void => {};
     return await command.run({
       ...parsed,
+      words: words.slice(nameLength),
       job: {
         signal,
         onProgress: !quiet && (progress || process.stderr.isTTY) ? progressBar() : silence,

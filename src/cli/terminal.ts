@@ -36,10 +36,15 @@ export function printJson(value: unknown): void {
   for (const line of JSON.stringify(value, null, 4).split("\n")) printLine(line);
 }
 
-export function printNotice(message: string): void {
+/** A line on stderr, as it is. */
+export function printDiagnostic(line: string): void {
   endProgress();
   flushLines();
-  process.stderr.write(`svd: ${escapeControls(message)}\n`);
+  process.stderr.write(`${escapeControls(line)}\n`);
+}
+
+export function printNotice(message: string): void {
+  printDiagnostic(`svd: ${message}`);
 }
 
 export function printError(thrown: unknown): void {

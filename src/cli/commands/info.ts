@@ -2,7 +2,19 @@ import { formatSize } from "../../../format/size-text.js";
 import { chainInfo, type ImageInfo, info } from "../../../tools/info.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
+import { snapshotLines } from "../snapshot-list.js";
 import { sourceOptions } from "../source-options.js";
+
+function* outline(label: string, value: unknown, indent = ""): Generator<string> {
+  if (typeof value !== "object") {
+    yield `${indent}${label}: ${value}`;
+    return;
+  }
+  yield `${indent}${label}:`;
+  for (const [key, inner] of Object.entries(value as object)) {
+    yield* outline(Array.isArray(value) ? `[${key}]` : key.replaceAll("-", " "), inner, `${indent}    `);
+  }
+}
 
 function* linesOf(image: ImageInfo): Generator<string> {
   const { "backing-filename": backing, "full-backing-filename": fullBacking, "actual-size": actualSize } = image;
@@ -15,12 +27,9 @@ function* linesOf(image: ImageInfo): Generator<string> {
   if (image["dirty-flag"]) yield "cleanly shut down: no";
   if (backing) yield `backing file: ${backing}${fullBacking === backing ? "" : ` (actual path: ${fullBacking})`}`;
   if (image["backing-filename-format"]) yield `backing file format: ${image["backing-filename-format"]}`;
-  yield "Format specific information:";
-  for (const [key, value] of Object.entries(image["format-specific"].data))
-    yield `    ${key.replaceAll("-", " ")}: ${value}`;
-  yield "SVD information:";
-  yield `    index: ${image.svd.index}`;
-  yield `    layers: ${image.svd.layers}`;
+  if (image.snapshots) yield* snapshotLines(image.snapshots);
+  yield* outline("Format specific information", image["format-specific"].data);
+  if (image.svd) yield* outline("SVD information", image.svd);
 }
 
 export default defineCommand({
@@ -32,7 +41,7 @@ export default defineCommand({
     ...IMAGE_FLAGS,
     ...FORCE_SHARE_FLAG,
   },
-  examples: [["svd info --backing-chain --output json top.qcow2", "Every layer, and the state of its index"]],
+  examples: [["svd info --backing-chain --output json top.qcow2", "Every layer, and the state of the top's index"]],
   async run({ flags, operands: [path], job, print, printJson }) {
     const result = await (flags["backing-chain"] ? chainInfo : info)(path, sourceOptions(flags, job));
     if (flags.output === "json") printJson(result);
