@@ -87,8 +87,8 @@ async function failCalls(scenario, sample, through) {
   return runs;
 }
 
-test.for(SCENARIOS)("failing and short host calls leave the files sound: $name", async (scenario) => {
-  expect(await failCalls(scenario, SAMPLE)).toBeGreaterThanOrEqual(FAILURES.length);
+test.for(SCENARIOS)("failing and short host calls leave the files sound: %s", async (name) => {
+  expect(await failCalls(scenarioNamed(name), SAMPLE)).toBeGreaterThanOrEqual(FAILURES.length);
 });
 
 test.for(["a snapshot", "convert over an existing raw file"])("each host call of %s may fail", async (name) => {

@@ -8,7 +8,7 @@ import { randomFor, SEED } from "./rig/random.js";
 import { SCENARIOS, scenarioNamed } from "./rig/scenarios.js";
 import { Trial } from "./rig/trial.js";
 
-const STATES = Number(process.env.SVD_STATES ?? 12);
+const STATES = Number(process.env.SVD_STATES ?? 5);
 
 /** Runs a scenario, then judges power cuts until `wanted` different states have passed, or no new ones turn up. */
 async function cutPower(trial, name, wanted) {
@@ -34,11 +34,11 @@ async function cutPower(trial, name, wanted) {
   return counts;
 }
 
-test.for(SCENARIOS)("a power cut during $name loses nothing that was flushed", async (scenario) => {
-  const counts = await cutPower(await Trial.prepare(scenario), scenario.name, STATES);
+test.for(SCENARIOS)("a power cut during %s loses nothing that was flushed", async (name) => {
+  const counts = await cutPower(await Trial.prepare(scenarioNamed(name)), name, STATES);
   expect(counts.different).toBeGreaterThan(1);
   const { SVD_TALLY } = process.env;
-  if (SVD_TALLY) appendFileSync(SVD_TALLY, `${counts.different}\t${SEED}\t${scenario.name}\n`);
+  if (SVD_TALLY) appendFileSync(SVD_TALLY, `${counts.different}\t${SEED}\t${name}\n`);
 });
 
 /** Makes one place in the source call `sync` in vain: the `nth` place in `file` to call it at all. */

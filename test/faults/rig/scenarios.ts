@@ -1,32 +1,12 @@
-// What the power-cut and host-error tests put at risk. Small clusters make tables fill and grow within a megabyte.
+// What the power-cut and host-error tests put at risk.
 import { writeFileSync } from "node:fs";
 import { settleAll } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
-import { buildIndex, convert, create, openDisk, removeIndex, snapshot } from "../../../src/index.js";
-import { closing } from "../../../tools/open.js";
+import { buildIndex, convert, create, removeIndex, snapshot } from "../../../src/index.js";
 import { noise } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
-
-const SMALL = { clusterSize: 4 * KiB };
-/** A refcount block counts 32 KiB, and one cluster of refcount table 2 MiB. */
-const TINY = { clusterSize: 512, refcountBits: 64 };
-
-async function fill(path, ...ranges) {
-  await closing(await openDisk(path), async (disk) => {
-    for (const [offset, length] of ranges) await disk.write(offset, noise(length, `${path.slice(-9)} ${offset}`));
-  });
-}
-
-/** Layers 0.qcow2, 1.qcow2 and so on, each with an index and with data that partly hides what is below. */
-const chainOf =
-  (depth, options = SMALL) =>
-  async (at) => {
-    await create(at("0.qcow2"), { format: "qcow2", size: MiB, options });
-    for (let i = 0; i < depth; i++) {
-      if (i > 0) await snapshot(at(`${i - 1}.qcow2`), at(`${i}.qcow2`));
-      await fill(at(`${i}.qcow2`), [i * 9 * KiB, 21 * KiB], [(200 + i * 150) * KiB, 6 * KiB], [MiB - 3 * KiB, 512 + i]);
-    }
-  };
+import { chainOf, fill, SMALL, TINY } from "./layers.js";
+import { RESHAPING } from "./reshaping.js";
 
 function guestOn(name, prepare, { top = "0.qcow2", rounds = 6, shape, ...rest } = {}) {
   const run = ({ guest }) => guest.use(top, (disk) => guest.work(disk, rounds, shape), { cacheSize: 8 * KiB });
@@ -135,6 +115,7 @@ const NEW_FILES = [
   },
 ].map((scenario) => ({ ...scenario, makesFile: true }));
 
-export const SCENARIOS = [...GUEST_WRITES, ...SNAPSHOTS, ...NEW_FILES];
+const ALL = [...GUEST_WRITES, ...SNAPSHOTS, ...NEW_FILES, ...RESHAPING];
 
-export const scenarioNamed = (name) => SCENARIOS.find((scenario) => scenario.name === name);
+export const SCENARIOS = ALL.map(({ name }) => name);
+export const scenarioNamed = (name) => ALL.find((scenario) => scenario.name === name);

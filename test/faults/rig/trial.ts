@@ -26,6 +26,8 @@ export class Trial {
   #before = new Map();
   #after = new Map();
   #ledger;
+  /** From this moment on, the guest's disk is the image `name`. */
+  #move;
 
   /**
    * A scenario has `prepare(at)` and `run({ at, guest })`. `tops` names the disk that a guest uses: the first that
@@ -50,6 +52,7 @@ export class Trial {
     const { recorder } = this;
     recorder.restore(recorder.start);
     recorder.log = [];
+    this.#move = undefined;
     const ledger = new Ledger(this.#before.get(this.#top()), () => recorder.log.length);
     this.#ledger = ledger;
     const random = randomFor(this.#scenario.name);
@@ -62,6 +65,9 @@ export class Trial {
           const flush = round % 2 === 1 ? [() => ledger.flush(() => disk.flush())] : [];
           await settleAll([...changes, ...flush].map(send));
         }
+      },
+      moveTo: (name) => {
+        this.#move = { name, moment: recorder.log.length };
       },
       async use(name, work, options) {
         const disk = await openDisk(recorder.at(name), options);
@@ -86,9 +92,9 @@ export class Trial {
     const { at } = this.recorder;
     const files = [...state.names].filter(([name]) => !name.endsWith(".part")).sort();
     const digests = files.map(([name, inode]) => [name, digest(state.files.get(inode).bytes)]);
-    const key = digests.join();
+    const top = this.#top(moment);
+    const key = [top, ...digests].join();
     const isNew = !this.#readByQemu.has(key);
-    const top = this.#top();
     const images = [top, ...keeps, ...changes].filter(Boolean);
 
     const ours = new Map();
@@ -133,7 +139,8 @@ export class Trial {
     });
   }
 
-  #top() {
+  #top(moment = Number.POSITIVE_INFINITY) {
+    if (moment >= this.#move?.moment) return this.#move.name;
     return this.#scenario.tops.find((name) => existsSync(this.recorder.at(name)));
   }
 

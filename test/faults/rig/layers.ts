@@ -1,0 +1,27 @@
+// Images for the scenarios to start from. Small clusters make tables fill and grow within a megabyte.
+import { KiB, MiB } from "../../../format/units.js";
+import { create, openDisk, snapshot } from "../../../src/index.js";
+import { closing } from "../../../tools/open.js";
+import { noise } from "../../support/bytes.js";
+
+export const SMALL = { clusterSize: 4 * KiB };
+/** A refcount block counts 32 KiB, and one cluster of refcount table 2 MiB. */
+export const TINY = { clusterSize: 512, refcountBits: 64 };
+
+export async function fill(path, ...ranges) {
+  await closing(await openDisk(path), async (disk) => {
+    for (const [offset, length] of ranges) await disk.write(offset, noise(length, `${path.slice(-9)} ${offset}`));
+  });
+}
+
+/** Layers 0.qcow2, 1.qcow2 and so on, each with an index and with data that partly hides what is below. */
+export const chainOf =
+  (depth, options = SMALL) =>
+  async (at) => {
+    await create(at("0.qcow2"), { format: "qcow2", size: MiB, options });
+    for (let i = 0; i < depth; i++) {
+      if (i > 0) await snapshot(at(`${i - 1}.qcow2`), at(`${i}.qcow2`));
+      await closing(await openDisk(at(`${i}.qcow2`)), (disk) => disk.zero((50 + 150 * i) * KiB, 8 * KiB));
+      await fill(at(`${i}.qcow2`), [i * 9 * KiB, 21 * KiB], [(200 + i * 150) * KiB, 6 * KiB], [MiB - 3 * KiB, 512 + i]);
+    }
+  };

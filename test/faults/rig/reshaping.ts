@@ -1,0 +1,80 @@
+// The scenarios that change a chain's shape or a disk's size.
+import { writeFileSync } from "node:fs";
+import { settleAll } from "../../../driver/job.js";
+import { KiB, MiB } from "../../../format/units.js";
+import { create } from "../../../src/index.js";
+import { commit } from "../../../tools/commit.js";
+import { drop } from "../../../tools/drop.js";
+import { rebase } from "../../../tools/rebase.js";
+import { resize } from "../../../tools/resize.js";
+import { stream } from "../../../tools/stream.js";
+import { noise } from "../../support/bytes.js";
+import { chainOf, fill, SMALL, TINY } from "./layers.js";
+
+/** An offline job on a chain of four, whose top must read the same throughout. */
+const offline = (name, job, rest) => ({
+  name,
+  prepare: chainOf(4),
+  run: ({ at }) => job(at("3.qcow2"), at),
+  keeps: ["3.qcow2"],
+  ...rest,
+});
+
+const live = (name, job, rest) => ({
+  name: `${name} beside a guest`,
+  prepare: chainOf(4),
+  run: ({ at, guest }) =>
+    guest.use("3.qcow2", async (disk) => {
+      const shape = { count: 3, mostSectors: 24 };
+      await guest.work(disk, 1, shape);
+      await settleAll([job(disk, at, guest), guest.work(disk, 6, shape)]);
+      await guest.work(disk, 2, shape);
+    }),
+  tops: ["3.qcow2"],
+  ...rest,
+});
+
+const resizing = (name, prepare, options) => ({
+  name: `resize ${name}`,
+  prepare,
+  run: ({ at }) => resize(at("1.qcow2"), options),
+  changes: ["1.qcow2"],
+});
+
+const shortOverlay = (options) => async (at) => {
+  writeFileSync(at("0.raw"), noise(300 * KiB));
+  await create(at("1.qcow2"), { backing: "0.raw", size: 101 * KiB, options });
+  await fill(at("1.qcow2"), [90 * KiB, 11 * KiB]);
+};
+
+export const RESHAPING = [
+  offline("commit", (top) => commit(top)),
+  offline("commit from the middle", (top) => commit(top, { top: "2.qcow2", base: "0.qcow2" })),
+  offline("commit to a shorter base", (top) => commit(top), {
+    async prepare(at) {
+      await create(at("2.qcow2"), { format: "qcow2", size: 101 * KiB, options: SMALL });
+      await fill(at("2.qcow2"), [90 * KiB, 11 * KiB]);
+      await create(at("3.qcow2"), { backing: "2.qcow2", size: MiB, options: SMALL });
+      await fill(at("3.qcow2"), [KiB, 9 * KiB], [700 * KiB, 30 * KiB]);
+    },
+  }),
+  offline("stream", (top) => stream(top)),
+  offline("stream to a base", (top) => stream(top, { base: "0.qcow2" })),
+  offline("drop", (top) => drop("1.qcow2", top), { keeps: ["3.qcow2", "2.qcow2"] }),
+  offline("rebase", (top) => rebase(top, { backing: "other.qcow2" }), {
+    async prepare(at) {
+      await chainOf(4)(at);
+      await create(at("other.qcow2"), { backing: "1.qcow2", options: SMALL });
+      await fill(at("other.qcow2"), [0, 30 * KiB], [800 * KiB, 9 * KiB]);
+    },
+  }),
+  offline("rebase -u", (top) => rebase(top, { backing: `${"./".repeat(200)}2.qcow2`, unsafe: true })),
+  live("stream", (disk) => stream(disk, { base: "0.qcow2" })),
+  live("drop", (disk) => drop("1.qcow2", disk)),
+  live("commit from the middle", (disk) => commit(disk, { top: "2.qcow2", base: "1.qcow2" })),
+  live("commit", (disk, _at, guest) => commit(disk, { beforePivot: () => guest.moveTo("2.qcow2") })),
+  resizing("over a longer backing file", shortOverlay(SMALL), { size: MiB }),
+  resizing("with a new L1 table", shortOverlay(TINY), { size: 3 * MiB }),
+  resizing("with preallocation", chainOf(2), { size: 1100 * KiB, preallocation: "metadata" }),
+  resizing("--shrink", chainOf(2, TINY), { size: 19 * KiB, shrink: true }),
+];
