@@ -1,8 +1,26 @@
-// Views of convert's sources: several as one, and one whose unreadable parts are zeroes.
+// What convert can read: an internal snapshot, several disks as one, and one whose unreadable parts are zeroes.
+
+import type { Chain } from "../driver/chain/chain.js";
+import type { Layer } from "../driver/chain/layer.js";
 import type { JobOptions } from "../driver/job.js";
 import { SvdError } from "../format/error.js";
 import { alignDown, MiB, SECTOR_SIZE } from "../format/units.js";
 import type { Source } from "./content.js";
+import { openChain, type SourceOptions } from "./open.js";
+
+export interface SnapshotOption {
+  /** Take this internal snapshot of the source. A string is tried as an id, then as a name. */
+  snapshot?: string | { id?: string; name?: string };
+}
+
+export async function openSource(path: string, options: SourceOptions & SnapshotOption): Promise<Chain> {
+  if (options.snapshot === undefined) return openChain(path, { ...options, readOnly: true });
+  return (await import("./internal-snapshot.js")).openInternalSnapshot(path, options.snapshot, options);
+}
+
+export function holdsBitmaps(layer: Layer | undefined): boolean {
+  return layer?.format === "qcow2" && layer.header.version >= 3;
+}
 
 export function concatenate(parts: readonly Source[]): Source {
   if (parts.length === 1) return parts[0];

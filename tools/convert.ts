@@ -8,17 +8,17 @@ import { isNbdUri } from "../format/nbd/uri.js";
 import { probeFormat } from "../format/probe.js";
 import { KiB, MiB, SECTOR_SIZE } from "../format/units.js";
 import { type Content, contentOf, type Source } from "./content.js";
-import { concatenate, salvaging } from "./convert-sources.js";
+import { concatenate, holdsBitmaps, openSource, type SnapshotOption, salvaging } from "./convert-sources.js";
 import { type CopyOptions, copyDisk } from "./copy-disk.js";
 import { openBacking, storedBackingName } from "./create.js";
 import { type ImageFormat, type ImageOptions, parseFormat } from "./image-options.js";
 import { makeImage, refuseOwnSource } from "./new-image.js";
-import { closing, openChain, openDisk, type SourceOptions } from "./open.js";
+import { closing, openDisk, type SourceOptions } from "./open.js";
 
 const MOST_SPARSE_BYTES = 16 * MiB;
 const MOST_PARALLEL = 16;
 
-export interface ConvertOptions extends SourceOptions {
+export interface ConvertOptions extends SourceOptions, SnapshotOption {
   /** Default: raw. */
   targetFormat?: ImageFormat;
   options?: ImageOptions;
@@ -36,8 +36,10 @@ export interface ConvertOptions extends SourceOptions {
   targetIsZero?: boolean;
   /** The least run of zeroes to leave out. Default: 4 KiB. With 0, the target is fully allocated. */
   sparseBytes?: number;
-  /** Copy this internal snapshot of the source, by id or name. */
-  snapshot?: string;
+  /** Copy the dirty bitmaps of the source's top too. */
+  bitmaps?: boolean;
+  /** Leave inconsistent bitmaps out, where they would otherwise be an error. */
+  skipBrokenBitmaps?: boolean;
   /** Copy zeroes in place of what cannot be read, with a notice for each range. */
   salvage?: boolean;
   bytesPerSecond?: number;
@@ -69,6 +71,8 @@ function checkRequest(sources: readonly (string | Disk)[], target: string, reque
     request.snapshot !== undefined && (sources.length > 1 || typeof sources[0] !== "string"),
     "a snapshot can be taken only from a single image file",
   );
+  refuseIf(request.bitmaps && sources.length > 1, "bitmaps can be copied only from a single source");
+  refuseIf(request.skipBrokenBitmaps && !request.bitmaps, "--skip-broken-bitmaps needs --bitmaps");
   refuseIf(request.targetIsZero && !existing, "--target-is-zero is only for an existing target (-n)");
   refuseIf(request.targetIsZero && backing, "a target with a backing file is not all zeroes");
   refuseIf(
@@ -86,7 +90,7 @@ async function* overlayContent(source: Source, backingSize: number, request: Con
   }
 }
 
-async function fill(source: Source, target: Disk, targetIsZero: boolean, request: ConvertOptions): Promise<void> {
+async function copyData(source: Source, target: Disk, targetIsZero: boolean, request: ConvertOptions): Promise<void> {
   const { sparseBytes = 4 * KiB, backing, signal } = request;
   const layers = target instanceof Chain ? target.state.stack.layers : [];
   const top = layers.at(-1);
@@ -111,6 +115,19 @@ async function fill(source: Source, target: Disk, targetIsZero: boolean, request
     throw new SvdError("INVALID_ARGUMENT", "an image with a data file cannot be compressed", { file: top?.file?.name });
   }
   await (await import("./copy-compressed.js")).copyCompressed(reader, target as Chain, options);
+}
+
+async function fill(source: Source, target: Disk, targetIsZero: boolean, request: ConvertOptions): Promise<void> {
+  if (!request.bitmaps) return copyData(source, target, targetIsZero, request);
+  for (const disk of [source, target]) {
+    const chain = disk instanceof Chain ? disk : undefined;
+    if (holdsBitmaps(chain?.top)) continue;
+    throw new SvdError("UNSUPPORTED", "only a qcow2 image of version 3 holds bitmaps", { file: chain?.path });
+  }
+  const { addBitmaps, readBitmaps } = await import("./copy-bitmaps.js");
+  const bitmaps = await readBitmaps(source as Chain, request);
+  await copyData(source, target, targetIsZero, request);
+  await addBitmaps(target as Chain, bitmaps, source.size);
 }
 
 async function fillExisting(source: Source, path: string, request: ConvertOptions): Promise<void> {
@@ -166,12 +183,11 @@ export async function convert(
   const parts: Disk[] = [];
   await closing({ close: () => settleAll(opened.map((disk) => disk.close())) }, async () => {
     for (const each of sources) {
-      const disk = typeof each === "string" ? await openChain(each, { ...shared, readOnly: true }) : each;
+      const disk = typeof each === "string" ? await openSource(each, shared) : each;
       if (disk !== each) opened.push(disk);
       for (const name of [target, request.options?.dataFile]) if (name) refuseOwnSource(name, disk);
       parts.push(disk);
     }
-    // SNAPSHOT
     await (request.existing || isNbdUri(target) ? fillExisting : fillNew)(concatenate(parts), target, shared);
   });
 }

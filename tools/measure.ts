@@ -1,21 +1,22 @@
+import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { SvdError } from "../format/error.js";
 import { l1SizeFor } from "../format/qcow2/empty-image.js";
 import { type Geometry, geometryOf, TABLE_ENTRY_BYTES } from "../format/qcow2/geometry.js";
 import { alignDown, alignUp, SECTOR_SIZE } from "../format/units.js";
 import { contentOf, type Source } from "./content.js";
+import { holdsBitmaps, openSource, type SnapshotOption } from "./convert-sources.js";
+import { bitmapBytes } from "./copy-bitmaps.js";
 import { type ImageFormat, type ImageOptions, parseFormat } from "./image-options.js";
-import { newHeader } from "./new-header.js";
+import { DEFAULT_CLUSTER_SIZE, newHeader } from "./new-header.js";
 import { checkImageOptions } from "./new-image.js";
-import { closing, openChain, type SourceOptions } from "./open.js";
+import { closing, type SourceOptions } from "./open.js";
 
-export interface MeasureOptions extends SourceOptions {
+export interface MeasureOptions extends SourceOptions, SnapshotOption {
   /** Default: raw. */
   targetFormat?: ImageFormat;
   options?: ImageOptions;
   /** The target will have a backing file, so that any cluster of it may need writing. */
   hasBacking?: boolean;
-  /** Measure this internal snapshot of the source, by id or name. */
-  snapshot?: string;
 }
 
 /** The keys are those of `qemu-img measure --output=json`. */
@@ -79,14 +80,11 @@ export async function measure(source: string | number, request: MeasureOptions =
     if (!Number.isSafeInteger(source) || source < 0) throw new SvdError("INVALID_ARGUMENT", `invalid size ${source}`);
     return measureDisk(source, request);
   }
-  return closing(await openChain(source, { ...request, readOnly: true }), async (chain) => {
+  return closing(await openSource(source, request), async (chain) => {
     const { top } = chain;
+    const { version, clusterSize = DEFAULT_CLUSTER_SIZE } = request.options ?? {};
     const sizes = await measureDisk(chain, request);
-    const bothHoldBitmaps =
-      top.format === "qcow2" &&
-      top.header.version >= 3 &&
-      request.targetFormat === "qcow2" &&
-      request.options?.version !== 2;
-    return bothHoldBitmaps ? { bitmaps: 0, ...sizes } : sizes;
+    if (!holdsBitmaps(top) || request.targetFormat !== "qcow2" || version === 2) return sizes;
+    return { bitmaps: await bitmapBytes(top as Qcow2Layer, clusterSize), ...sizes };
   });
 }

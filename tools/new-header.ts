@@ -16,9 +16,11 @@ import {
 import { KiB } from "../format/units.js";
 import type { ImageOptions } from "./image-options.js";
 
+export const DEFAULT_CLUSTER_SIZE = 64 * KiB;
+
 /** The header of an image with no backing file. Its tables are not placed yet. */
 export function newHeader(size: number, options: ImageOptions): Header {
-  const { clusterSize = 64 * KiB, version = 3, refcountBits = 16, compressionType = "zlib" } = options;
+  const { clusterSize = DEFAULT_CLUSTER_SIZE, version = 3, refcountBits = 16, compressionType = "zlib" } = options;
   const refuseUnless = (fine: boolean, reason: string): void => {
     if (!fine) throw new SvdError("INVALID_ARGUMENT", reason);
   };

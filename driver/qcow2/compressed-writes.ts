@@ -28,10 +28,10 @@ export class CompressedWrites {
   /** The clusters ascend, and the caller holds their locks. A failure may leak host clusters. */
   async write(clusters: readonly PackedCluster[]): Promise<void> {
     const { updates, layer, bitmaps } = this.#writer;
-    if (bitmaps) for (const { guestOffset } of clusters) await bitmaps.record(guestOffset, layer.geometry.clusterSize);
     const placed: Placed[] = [];
     let restBytes = clusters.reduce((sum, { bytes }) => sum + bytes.length, 0);
     for (const { guestOffset, bytes } of clusters) {
+      if (bitmaps) await bitmaps.record(guestOffset, Math.min(layer.geometry.clusterSize, layer.size - guestOffset));
       placed.push({ guestOffset, bytes, hostOffset: await this.#place(bytes.length, restBytes) });
       restBytes -= bytes.length;
     }

@@ -1,5 +1,6 @@
 // What `convert` and `measure` share.
 import { SvdError } from "../../format/error.js";
+import type { SnapshotOption } from "../../tools/convert-sources.js";
 import { splitOptions } from "../../tools/image-options.js";
 
 export const TARGET_FLAGS = {
@@ -12,9 +13,9 @@ export const SNAPSHOT_FLAG = {
 } as const;
 
 /** Reads `ID_OR_NAME`, or `snapshot.id=ID,snapshot.name=NAME`. */
-export function snapshotName(text: string | undefined): string | undefined {
+export function snapshotName(text: string | undefined): SnapshotOption["snapshot"] {
   if (!text?.startsWith("snapshot.")) return text;
   const { "snapshot.id": id, "snapshot.name": name, ...others } = Object.fromEntries(splitOptions([text]));
-  if (Object.keys(others).length === 0) return id ?? name;
+  if (Object.keys(others).length === 0) return { id, name };
   throw new SvdError("INVALID_ARGUMENT", `invalid snapshot '${text}': give snapshot.id or snapshot.name`);
 }
