@@ -14,8 +14,16 @@ async function candidates(typed: string[], current: string): Promise<string[]> {
   const flags = Object.entries((await loadCommand(typed.slice(0, nameLength).join(" ")))?.flags ?? {});
   if (current.startsWith("-"))
     return [...flags.filter(([, flag]) => !flag.hidden).map(([key]) => `--${key}`), "--help"];
-  const pending = flags.find(([key, flag]) => typed.at(-1) === `--${key}` || typed.at(-1) === `-${flag.alias}`);
-  return pending?.[1].choices?.map(String) ?? [];
+  const [key = "", flag] =
+    flags.find(([key, { alias }]) => [`--${key}`, `-${alias}`].includes(typed.at(-1) ?? "")) ?? [];
+  return flag?.choices?.map(String) ?? (key.endsWith("format") ? ["qcow2", "raw"] : []);
+}
+
+/** bash makes three words of `--output=j`, and completes only the last. */
+async function complete(words: string[]): Promise<string[]> {
+  const current = words.at(-1) === "=" ? "" : (words.at(-1) ?? "");
+  const typed = words.slice(0, -1).filter((word) => word !== "=");
+  return (await candidates(typed, current)).filter((word) => word.startsWith(current));
 }
 
 const BASH = [
@@ -36,10 +44,7 @@ export default defineCommand({
   flags: { words: { type: "boolean", hidden: true } },
   examples: [["source <(svd completion bash)", "Complete commands and flags in this shell"]],
   async run({ flags, operands, print }) {
-    const current = operands.at(-1) ?? "";
-    const lines = flags.words
-      ? (await candidates(operands.slice(0, -1), current)).filter((word) => word.startsWith(current))
-      : SCRIPTS.get(operands[0] ?? "bash");
+    const lines = flags.words ? await complete(operands) : SCRIPTS.get(operands[0] ?? "bash");
     if (!lines) throw new SvdError("INVALID_ARGUMENT", `no completion for '${operands[0]}', only for bash and zsh`);
     for (const line of lines) print(line);
     return 0;
