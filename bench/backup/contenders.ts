@@ -27,7 +27,7 @@ export interface Cost {
 let archives = 0;
 const borgArchives = new Map<string, string>();
 
-export const svdCommand = (...words: string[]): string[] => [process.execPath, SVD, ...words];
+const svdCommand = (...words: string[]): string[] => [process.execPath, SVD, ...words];
 
 export const CONTENDERS: Contender[] = [
   {
@@ -77,11 +77,9 @@ export function configure(folder: string): void {
   });
 }
 
-/** `prefix` goes in front of the command, outside the time that is measured. */
-export async function costOf(command: string[], folder: string, prefix: string[] = []): Promise<Cost> {
+export async function costOf(command: string[], folder: string): Promise<Cost> {
   const report = join(folder, "time.txt");
-  const [program, ...words] = [...prefix, "/usr/bin/time", "-f", "%e %M", "-o", report, ...command];
-  await run(program, words, 1800);
+  await run("/usr/bin/time", ["-f", "%e %M", "-o", report, ...command], 1800);
   const [elapsed, rssKib] = readFileSync(report, "utf8").split(" ").map(Number);
   return { seconds: elapsed, rssMb: (rssKib * 1024) / 1e6 };
 }

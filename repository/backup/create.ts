@@ -61,9 +61,12 @@ const blamePrevious = onUnreadable((error): never => {
 async function loadPrevious(shelf: Shelf, keys: DiskKeys, id: string): Promise<Previous> {
   const { repository } = shelf;
   const manifest = await getManifest(repository, keys, id);
-  const map = await getMap(repository, keys, id);
-  const containers = await shelf.list();
-  const recipes = new Set((await listAll(repository.store, keys.recipes)).map(({ key }) => key));
+  const [map, containers, listed] = await Promise.all([
+    getMap(repository, keys, id),
+    shelf.list(),
+    listAll(repository.store, keys.recipes),
+  ]);
+  const recipes = new Set(listed.map(({ key }) => key));
   const missing = [...map.recipes.values()].map((recipe) => keys.recipes + recipe).filter((key) => !recipes.has(key));
   for (const container of map.chunks.containers()) {
     // A listing can miss a container that is being rewritten.

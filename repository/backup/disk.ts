@@ -13,13 +13,7 @@ const RECIPE_BYTES = RECIPE_CHUNKS * CHUNK_SIZE;
 const CACHED_RECIPES = 256;
 const RUNS_AT_ONCE = 16;
 
-/** One backup or published image, read-only. Closing it leaves its repository open. */
-export interface VersionDisk extends Disk {
-  readonly name: string;
-  readonly id: string;
-}
-
-class BackupDisk implements VersionDisk {
+class BackupDisk implements Disk {
   readonly readOnly = true;
   readonly name: string;
   readonly id: string;
@@ -137,7 +131,7 @@ class BackupDisk implements VersionDisk {
 }
 
 /** Opens the latest backup of `name`, or the one whose ID starts with `id`. All that it returns has been verified. */
-export async function openBackup(repository: Repository, name: string, id?: string): Promise<VersionDisk> {
+export async function openBackup(repository: Repository, name: string, id?: string): Promise<Disk> {
   checkName(name);
   const keys = diskKeys(repository.keyring, name);
   const wholeId = await findBackupId(repository, { name, id });

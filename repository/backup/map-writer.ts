@@ -81,11 +81,12 @@ export async function updateMap(
       throwIfCancelled(signal);
       if (current && current !== draft) yield current;
       current = draft;
-      keepPreviousUpTo(draft, segment.position);
-      for (const [index, ref] of storeSegment(writer, matched).entries()) {
-        if (ref) appendRun(draft.runs, segment.position + index, ref);
-      }
-      draft.doneUpTo = segment.position + SEGMENT_CHUNKS;
+      storeSegment(writer, matched, (index, ref) => {
+        const position = segment.position + index;
+        if (draft.doneUpTo < position) keepPreviousUpTo(draft, position);
+        if (ref) appendRun(draft.runs, position, ref);
+        draft.doneUpTo = position + 1;
+      });
       readBytes += matched.readBytes;
       onProgress?.({ done: Math.min(segment.guestOffset, sources.disk.size), total: sources.disk.size });
       await writer.catchUp();

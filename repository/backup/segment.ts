@@ -6,7 +6,7 @@ import { UNCHANGED, UNKNOWN } from "./changes.js";
 import type { ContainerWriter } from "./container-writer.js";
 import { CHUNK_SIZE, chunkAt, HASH_SIZE, hashChunk, SEGMENT_CHUNKS } from "./layout.js";
 import type { PopularIndex } from "./popular-index.js";
-import { type ChunkRef, expandRuns, type Run } from "./runs.js";
+import { type ChunkRef, type Run, runsBetween } from "./runs.js";
 
 const READS_AT_ONCE = 8;
 
@@ -20,14 +20,21 @@ export interface Segment {
   previous: Run[];
 }
 
+/** A chunk that may have changed. With neither `ref` nor `hash`, it is zero. */
+interface Match {
+  /** In its segment. */
+  index: number;
+  /** Where the disk's containers hold it already. */
+  ref?: ChunkRef;
+  /** Set if they do not. */
+  hash?: string;
+}
+
 export interface MatchedSegment {
   data: Buffer;
   readBytes: number;
-  /** The chunks that the disk's containers hold already. */
-  refs: (ChunkRef | undefined)[];
-  /** The hashes of the others, unless they are zero. */
-  newHashes: (string | undefined)[];
-  /** Those of them that the popular set holds. */
+  matches: Match[];
+  /** For each match with a hash, where the popular set holds it. */
   popular: (ChunkRef | undefined)[];
 }
 
@@ -59,7 +66,6 @@ async function readUnknown(disk: Disk, { guestOffset, changes }: Segment, data: 
 /** `data` is a buffer of a segment's size, in use until the result has been stored. */
 export async function matchSegment(sources: SegmentSources, segment: Segment, data: Buffer): Promise<MatchedSegment> {
   const { changes, position, previous } = segment;
-  const formerRefs = expandRuns(previous, position, position + SEGMENT_CHUNKS);
   const formerHashes = Buffer.alloc(SEGMENT_CHUNKS * HASH_SIZE);
   const reading = readUnknown(sources.disk, segment, data);
   await settleAll([
@@ -72,36 +78,35 @@ export async function matchSegment(sources: SegmentSources, segment: Segment, da
   const former = previous.length > 0 ? formerHashes.toString("latin1") : "";
   const findFormer = (hash: string, index: number): ChunkRef | undefined => {
     // The same place first: it is the usual one, and keeps runs long.
-    if (former.startsWith(hash, index * HASH_SIZE)) return formerRefs[index];
-    let at = former.indexOf(hash);
+    let at = former.startsWith(hash, index * HASH_SIZE) ? index * HASH_SIZE : former.indexOf(hash);
     while (at > 0 && at % HASH_SIZE !== 0) at = former.indexOf(hash, at + 1);
-    return at < 0 ? undefined : formerRefs[at / HASH_SIZE];
+    return at < 0 ? undefined : runsBetween(previous, position + at / HASH_SIZE, position + at / HASH_SIZE + 1)[0];
   };
 
-  const newHashes = new Array<string | undefined>(SEGMENT_CHUNKS).fill(undefined);
-  const refs = formerRefs.map((formerRef, index) => {
-    if (changes[index] === UNCHANGED) return formerRef;
-    const start = index * CHUNK_SIZE;
-    if (changes[index] !== UNKNOWN || isZero(data, start, start + CHUNK_SIZE)) return undefined;
-    const hash = hashChunk(chunkAt(data, index));
-    const ref = findFormer(hash, index);
-    if (!ref) newHashes[index] = hash;
-    return ref;
-  });
-  return { data, readBytes: await reading, refs, newHashes, popular: (await sources.popular?.find(newHashes)) ?? [] };
+  const matches: Match[] = [];
+  for (let index = 0; index < SEGMENT_CHUNKS; index++) {
+    if (changes[index] === UNCHANGED) continue;
+    const zero = changes[index] !== UNKNOWN || isZero(data, index * CHUNK_SIZE, (index + 1) * CHUNK_SIZE);
+    const hash = zero ? undefined : hashChunk(chunkAt(data, index));
+    const ref = hash === undefined ? undefined : findFormer(hash, index);
+    matches.push({ index, ref, hash: ref ? undefined : hash });
+  }
+  const popular = (await sources.popular?.find(matches.map(({ hash }) => hash))) ?? [];
+  return { data, readBytes: await reading, matches, popular };
 }
 
-/** Gives each new chunk a slot, and returns where every chunk of the segment is. */
+/** Gives each new chunk a slot, and tells `place` where each one that may have changed now is. */
 export function storeSegment(
   writer: ContainerWriter,
-  { data, refs, newHashes, popular }: MatchedSegment,
-): (ChunkRef | undefined)[] {
+  { data, matches, popular }: MatchedSegment,
+  place: (index: number, ref: ChunkRef | undefined) => void,
+): void {
   const added = new Map<string, ChunkRef>();
-  return newHashes.map((hash, index) => {
-    if (hash === undefined) return refs[index];
-    const shared = popular[index];
-    const ref = added.get(hash) ?? (shared ? writer.forward(shared) : writer.store(hash, chunkAt(data, index)));
-    added.set(hash, ref);
-    return ref;
+  matches.forEach(({ index, ref, hash }, at) => {
+    if (hash !== undefined && !added.has(hash)) {
+      const shared = popular[at];
+      added.set(hash, shared ? writer.forward(shared) : writer.store(hash, chunkAt(data, index)));
+    }
+    place(index, hash === undefined ? ref : added.get(hash));
   });
 }

@@ -10,7 +10,7 @@ import { isUnreadable, readSound } from "./sealed.js";
 
 const CACHED_TABLES = 256;
 const CACHED_HASH_BLOCKS = 2048;
-/** 8 MiB. Enough for reads that follow each other; caching for reuse is a store's job. */
+/** 8 MiB. Enough for reads that follow each other; caching for reuse is done above. */
 const CACHED_DATA_BLOCKS = 32;
 
 /** The objects of one container. */

@@ -10,7 +10,7 @@ interface Request extends Range {
 
 /**
  * For bulk jobs: ranges of one object that touch, and are asked for in the same turn of the event loop, become one
- * request. Not for use above a cache, which needs the same ranges every time. It also counts what the job writes.
+ * request. It also counts what the job writes.
  */
 export class CoalescingStore implements Store {
   readonly location: string;

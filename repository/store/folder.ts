@@ -8,6 +8,7 @@ import { checkKey, type GetOptions, isKey, objectName, type Store, type StoredOb
 /** Objects are written here, then renamed into place. No key starts with a dot, so listings skip it. */
 const STAGING_FOLDER = ".staging";
 const ABANDONED_AFTER_MS = 24 * 3600_000;
+const STATS_AT_ONCE = 64;
 
 function unlessMissing(error: unknown): undefined {
   if (errnoOf(error) === "ENOENT") return undefined;
@@ -80,12 +81,16 @@ export class FolderStore implements Store {
     if (pending[0] !== "") checkKey(pending[0].slice(0, -1));
     try {
       for (let folder = pending.pop(); folder !== undefined; folder = pending.pop()) {
-        for (const name of (await readdir(join(this.#root, folder)).catch(unlessMissing)) ?? []) {
-          const key = folder + name;
-          if (!key.startsWith(prefix) || !isKey(key) || key === "lost+found") continue;
-          const status = await stat(join(this.#root, key)).catch(unlessMissing);
-          if (status?.isDirectory()) pending.push(`${key}/`);
-          else if (status?.isFile()) yield { key, sizeBytes: status.size, modified: status.mtime };
+        const names = (await readdir(join(this.#root, folder)).catch(unlessMissing)) ?? [];
+        // No key has a `+`, so this also passes over `lost+found`.
+        const keys = names.map((name) => folder + name).filter((key) => key.startsWith(prefix) && isKey(key));
+        while (keys.length > 0) {
+          const batch = keys.splice(-STATS_AT_ONCE);
+          const statuses = await Promise.all(batch.map((key) => stat(join(this.#root, key)).catch(unlessMissing)));
+          for (const [at, status] of statuses.entries()) {
+            if (status?.isDirectory()) pending.push(`${batch[at]}/`);
+            else if (status?.isFile()) yield { key: batch[at], sizeBytes: status.size, modified: status.mtime };
+          }
         }
       }
     } catch (error) {

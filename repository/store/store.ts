@@ -39,7 +39,7 @@ export function checkKey(key: string): void {
 }
 
 export function isKey(key: string): boolean {
-  return key.split("/").every((part) => /^[\w@+=-][\w@+=.-]*$/.test(part));
+  return key.split("/").every((part) => /^[\w@=-][\w@=.-]*$/.test(part));
 }
 
 /** An object's name in messages. */
