@@ -40,7 +40,7 @@ function addressesOf({ listenFds, socketPath, host, port }: ServeOptions): Liste
 
 /** Serves any number of images. What a plain server does not need is loaded only on demand. @internal */
 export async function startServer(
-  requests: ExportRequest[],
+  requests: Iterable<ExportRequest> | AsyncIterable<ExportRequest>,
   options: ServeOptions,
 ): Promise<{ uri(exportName: string): string; close(): Promise<void> }> {
   const { tls, maxConnections, onNotice, controlPath, metrics } = options;
@@ -50,7 +50,7 @@ export async function startServer(
   let control: { close(): Promise<void> } | undefined;
   const close = once(() => settleAll([control?.close(), nbd.close(), exports.close()]));
   try {
-    for (const request of requests) await exports.add(request);
+    for await (const request of requests) await exports.add(request);
     for (const address of addressesOf(options)) await nbd.listen(address);
     if (controlPath !== undefined || metrics) {
       control = await (await import("./daemon/control.js")).startControl(exports, { controlPath, metrics });

@@ -4,9 +4,11 @@ import type { TlsCredentials } from "../../driver/nbd/tls.js";
 import { SvdError } from "../../format/error.js";
 import { parseSize } from "../../format/size-text.js";
 import type { Tuning } from "../../tools/daemon/tuned-disk.js";
+import { splitOptions } from "../../tools/image-options.js";
 import type { ServeOptions } from "../../tools/serve.js";
 import { IMAGE_FLAGS } from "./flags.js";
 import { CACHE_FLAG } from "./qemu-flags.js";
+import { snapshotName } from "./target-flags.js";
 
 const NO_EFFECT = "Accepted for qemu-nbd's sake; no effect";
 const FIRST_INHERITED_FD = 3;
@@ -20,6 +22,7 @@ export const SERVE_FLAGS = {
   "read-only": { alias: "r", type: "boolean", describe: "Refuse writes" },
   snapshot: { alias: "s", type: "boolean", describe: "Keep writes in an overlay, freed when the last client leaves" },
   persistent: { alias: "t", type: "boolean", describe: "Keep the overlay of --snapshot until the server stops" },
+  "load-snapshot": { alias: "l", type: "string", describe: "Export this internal snapshot, read-only" },
   shared: { alias: "e", type: "number", describe: "Most connections at a time (default, or 0: 1024)" },
   offset: { alias: "o", type: "string", describe: "Export the disk from this byte on" },
   bitmap: { alias: "B", type: "string", array: true, describe: "Offer this dirty bitmap to clients" },
@@ -52,10 +55,9 @@ export function refuse(reason: string): never {
   throw new SvdError("INVALID_ARGUMENT", `serve: ${reason}`, { hint: "See svd serve --help." });
 }
 
-/** Reads `TYPE,KEY=VALUE,...`, in which two commas stand for one. */
+/** Reads `TYPE,KEY=VALUE,...`. */
 function parseTlsObject(text: string): [id: string | undefined, credentials: TlsCredentials] {
-  const parts = (text.match(/(?:[^,]|,,)+/g) ?? []).map((part) => part.replaceAll(",,", ","));
-  const pairs = parts.map((part) => /^([^=]*)=(.*)$/s.exec(part)?.slice(1) ?? ["qom-type", part]);
+  const pairs = splitOptions([text.replace(/^(?=tls-creds-)/, "qom-type=")]);
   const { "qom-type": type, id, dir, endpoint = "server", ...rest } = Object.fromEntries(pairs);
   const { "verify-peer": verify = "on", ...unknown } = rest;
   if (type !== "tls-creds-x509" && type !== "tls-creds-psk") refuse("--object takes tls-creds-x509 or tls-creds-psk");
@@ -120,6 +122,7 @@ export function serveOptions(flags: ServeFlags): ServeOptions {
     readOnly: flags["read-only"],
     throwaway: flags.snapshot,
     persistent: flags.persistent,
+    internalSnapshot: snapshotName(flags["load-snapshot"]),
     bitmaps: flags.bitmap,
     tuning: tuningOf(flags),
     maxConnections: shared || undefined,

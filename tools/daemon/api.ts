@@ -52,11 +52,13 @@ export interface JobRequest extends ExportSelector {
   type: JobType;
   /** For stream, the layer to stop above; for commit, the one to write into. */
   base?: string;
+  /** For commit, the highest layer to merge. Default: the export's top. */
+  top?: string;
   /** For drop, the layer to take out. */
   layer?: string;
   /** Bytes a second. */
   speed?: number;
-  /** Delete the files of the layers that leave the chain. */
+  /** For drop: then delete the layer's file. */
   delete?: boolean;
 }
 
@@ -71,7 +73,7 @@ export interface JobStatus {
   type: JobType;
   export: string;
   state: "running" | "completed" | "cancelled" | "failed";
-  /** In bytes. */
+  /** How far through the disk the job has come, in bytes. */
   done: number;
   total: number;
   error?: Failure;

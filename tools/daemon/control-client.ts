@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { request } from "node:http";
 import { text } from "node:stream/consumers";
 import type { JobOptions } from "../../driver/job.js";
@@ -15,13 +16,13 @@ import type {
 } from "./api.js";
 
 const POLL_SECONDS = 0.2;
-const PATH_KEYS = ["image", "newTop", "base", "layer"];
 
-/** The server has another working directory. `link/..` is left for the kernel to work out. */
+/** The server has another working directory. A layer that is not found from ours may be named as in a header. */
 function absolutePaths(key: string, value: unknown): unknown {
-  return PATH_KEYS.includes(key) && typeof value === "string" && /^[^/]/.test(value)
-    ? `${process.cwd()}/${value}`
-    : value;
+  if (typeof value !== "string" || !/^[^/]/.test(value)) return value;
+  const isPath = ["image", "newTop"].includes(key) || (["base", "top", "layer"].includes(key) && existsSync(value));
+  // Not resolve(value): `link/..` is the kernel's to work out.
+  return isPath ? `${process.cwd()}/${value}` : value;
 }
 
 const errorOf = ({ code, message, hint }: Failure): SvdError => new SvdError(code, message, { hint });

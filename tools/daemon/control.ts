@@ -5,7 +5,7 @@ import { SvdError } from "../../format/error.js";
 import { Daemon } from "./daemon.js";
 import type { Exports } from "./exports.js";
 import { JsonServer, type Routes } from "./http.js";
-import { parseNewExport, parseSnapshots } from "./requests.js";
+import { parseJob, parseNewExport, parseSnapshots } from "./requests.js";
 
 const MAX_WAIT_SECONDS = 3600;
 
@@ -25,6 +25,7 @@ function apiRoutes(daemon: Daemon): Routes {
       DELETE: ({ id }) => exports.remove(id).then(() => ({})),
     },
     "/v1/snapshots": { POST: ({ body }) => daemon.snapshot(parseSnapshots(body)) },
+    "/v1/jobs": { POST: ({ body }) => daemon.startJob(parseJob(body)) },
     "/v1/jobs/*": {
       GET: ({ id, query }) => jobs.wait(id, waitSeconds(query)),
       DELETE: ({ id }) => jobs.cancel(id),

@@ -4,10 +4,20 @@ import { confinedPath, isUrl } from "../../driver/chain/backing-name.js";
 import type { Chain } from "../../driver/chain/chain.js";
 import { readCounters } from "../../driver/counters.js";
 import { SvdError, toSvdError } from "../../format/error.js";
-import type { ExportSelector, ExportStatus, NewExport, ServerStatus, SnapshotRequest, SnapshotResult } from "./api.js";
+import type {
+  ExportSelector,
+  ExportStatus,
+  JobRequest,
+  JobStatus,
+  NewExport,
+  ServerStatus,
+  SnapshotRequest,
+  SnapshotResult,
+} from "./api.js";
 import type { Exports, Served } from "./exports.js";
 import { Jobs } from "./jobs.js";
 import { snapshotTogether } from "./live-snapshot.js";
+import { merge } from "./merge.js";
 import { positionOf } from "./resume.js";
 import { realPlace } from "./top-note.js";
 
@@ -72,7 +82,7 @@ export class Daemon {
 
   async snapshot(requests: SnapshotRequest[]): Promise<SnapshotResult> {
     const targets = requests.map(({ newTop, ...selector }) => {
-      const served = this.#select(selector, ({ origin }, image) => origin === realPlace(image));
+      const served = this.#select(selector, true);
       const chain = this.#writableChain(served);
       // Otherwise a restart could not open the chain.
       this.#confine(chain.path);
@@ -88,15 +98,22 @@ export class Daemon {
     return result;
   }
 
-  /** `alsoMeans` tells whether an image that is no export's top may stand for an export. */
-  #select({ export: name, image }: ExportSelector, alsoMeans: (served: Served, image: string) => boolean): Served {
+  startJob(request: JobRequest): Promise<JobStatus> {
+    // The name that an export began with will not do for stream and commit, where IMAGE says which file changes.
+    const served = this.#select(request, request.type === "drop");
+    const chain = this.#writableChain(served);
+    return this.jobs.start(served, request.type, (job) => merge(chain, served.origin, request, job));
+  }
+
+  /** With `byOrigin`, the image that an export began with stands for it too, so a script needs no record of the top. */
+  #select({ export: name, image }: ExportSelector, byOrigin: boolean): Served {
     if (name !== undefined && image === undefined) return this.exports.named(name);
     if (name !== undefined || image === undefined) {
       throw new SvdError("INVALID_ARGUMENT", 'name the disk by either "export" or "image"');
     }
     const writers = this.exports.all().filter(ownsItsTop);
     const found = writers.find((served) => isTop(served, image));
-    const meant = found ? [found] : writers.filter((served) => alsoMeans(served, image));
+    const meant = found ? [found] : writers.filter(({ origin }) => byOrigin && origin === realPlace(image));
     if (meant.length === 1) return meant[0];
     const tops = writers.map(({ chain }) => chain as Chain).filter((chain) => positionOf(chain, image) >= 0);
     throw new SvdError("NOT_FOUND", "is not the top of a writable export of this server", {

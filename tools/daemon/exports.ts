@@ -1,16 +1,17 @@
 // The disks that one server offers. They share a cache, and the layers that they have in common.
 import { isUrl } from "../../driver/chain/backing-name.js";
 import { Chain } from "../../driver/chain/chain.js";
+import { FlatLayer } from "../../driver/chain/layer.js";
 import { LayerPool } from "../../driver/chain/layer-pool.js";
 import type { Disk } from "../../driver/disk.js";
 import { settleAll } from "../../driver/job.js";
 import { Mutex } from "../../driver/mutex.js";
-import type { MetaContext } from "../../driver/nbd/export.js";
 import type { NbdServer } from "../../driver/nbd/server.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
 import type { ImageFormat } from "../image-options.js";
 import { closing, openChain, openDisk, type SourceOptions } from "../open.js";
+import { contextsOf } from "./contexts.js";
 import { healInBackground } from "./heal.js";
 import { openCurrentTop } from "./resume.js";
 import { realPlace } from "./top-note.js";
@@ -30,6 +31,8 @@ export interface ExportSettings {
   persistent?: boolean;
   /** Dirty bitmaps to offer as `qemu:dirty-bitmap:NAME`. */
   bitmaps?: string[];
+  /** @internal Export this internal snapshot, which is read-only. */
+  internalSnapshot?: string | { id?: string; name?: string };
   /** @internal */
   tuning?: Tuning;
 }
@@ -37,8 +40,9 @@ export interface ExportSettings {
 export interface ExportRequest extends ExportSettings {
   name: string;
   image: string;
-  /** Opens the disk, in place of `image`. */
-  open?: (options: SourceOptions) => Promise<Disk>;
+  /** A read-only disk to take over, for which `image` is only a label. */
+  disk?: Disk;
+  openRemote?: SourceOptions["openRemote"];
 }
 
 export interface Served {
@@ -50,22 +54,6 @@ export interface Served {
   readonly chain: Chain | undefined;
   /** Stops the export's background work when it ends. */
   readonly ending: AbortController;
-}
-
-/** 0 where no layer holds a range, 1 for the top, 2 for its backing file, and so on. */
-function allocationDepth(chain: Chain, shift: number): MetaContext {
-  return async (offset, length) => {
-    for (;;) {
-      const { links } = chain.state;
-      const locations = await chain.locate(shift + offset, length);
-      // A snapshot or a merge in between has renumbered the layers.
-      if (links !== chain.state.links) continue;
-      return locations.map(({ kind, layerIndex, length }) => ({
-        length,
-        flags: kind === "unallocated" ? 0 : links.length - layerIndex,
-      }));
-    }
-  };
 }
 
 export class Exports {
@@ -92,7 +80,7 @@ export class Exports {
   }
 
   add(request: ExportRequest): Promise<Served> {
-    const { name, image, description, readOnly, throwaway, persistent, tuning } = request;
+    const { name, image, description, readOnly, throwaway, persistent, bitmaps = [], tuning } = request;
     return this.#changes.run(async () => {
       if (this.#closed) throw new SvdError("UNAVAILABLE", "the server is stopping");
       if (this.#byName.has(name)) throw new SvdError("EXISTS", `an export named "${name}" exists`);
@@ -102,12 +90,13 @@ export class Exports {
       const origin = isUrl(image) ? image : realPlace(image);
       const served = { request, origin, disk, chain, ending: new AbortController() };
       try {
+        if (!chain && bitmaps.length > 0) throw new SvdError("UNSUPPORTED", "has no dirty bitmaps", { file: image });
         this.nbd.addExport({
           name,
           description,
           readOnly,
           disk: tuning ? (await import("./tuned-disk.js")).tunedDisk(disk, tuning) : disk,
-          contexts: chain && { "qemu:allocation-depth": allocationDepth(chain, tuning?.offset ?? 0) },
+          contexts: chain && (await contextsOf(chain, bitmaps, tuning?.offset ?? 0)),
           onIdle: throwaway && !persistent ? await this.#overlayFreer(served) : undefined,
         });
       } catch (error) {
@@ -140,17 +129,23 @@ export class Exports {
     await disk.close();
   }
 
-  async #open({ image, open, format, readOnly, throwaway }: ExportRequest): Promise<Disk> {
-    const options = { ...this.options, format };
+  async #open(request: ExportRequest): Promise<Disk> {
+    const { image, disk, format, readOnly, throwaway, internalSnapshot } = request;
+    const options = { ...this.options, format, openRemote: request.openRemote ?? this.options.openRemote };
+    const openToRead = async (): Promise<Chain> =>
+      internalSnapshot === undefined
+        ? openChain(image, { ...options, readOnly: true })
+        : (await import("../internal-snapshot.js")).openInternalSnapshot(image, internalSnapshot, options);
     if (throwaway) {
       const { throwawayOn } = await import("./throwaway.js");
-      const base = await openChain(image, { ...options, readOnly: true });
-      const clone = await closing(base, ({ state, pool }) => throwawayOn(state.links, pool));
+      if (disk) return throwawayOn([{ layer: new FlatLayer(disk, image), path: image }], options.pool);
+      const clone = await closing(await openToRead(), ({ state, pool }) => throwawayOn(state.links, pool));
       clone.onStale = options.onNotice;
       return clone;
     }
-    if (open) return open(options);
-    return readOnly || isNbdUri(image) ? openDisk(image, { ...options, readOnly }) : openCurrentTop(image, options);
+    if (disk) return disk;
+    if (readOnly || internalSnapshot !== undefined) return openToRead();
+    return isNbdUri(image) ? openDisk(image, options) : openCurrentTop(image, options);
   }
 
   async #overlayFreer({ request: { name }, chain }: Served): Promise<() => void> {

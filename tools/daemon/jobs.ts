@@ -1,4 +1,4 @@
-import type { JobOptions } from "../../driver/job.js";
+import type { JobOptions, Progress } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import type { JobStatus, JobType } from "./api.js";
 import type { Served } from "./exports.js";
@@ -38,37 +38,34 @@ export class Jobs {
     });
   }
 
-  start(served: Served, type: JobType, work: (options: JobOptions) => Promise<void>): JobStatus {
+  /** Returns once the work has begun to report progress. A failure before that is a refusal, and leaves no job. */
+  start(served: Served, type: JobType, work: (options: JobOptions) => Promise<void>): Promise<JobStatus> {
     this.checkIdle(served);
     const id = ++this.#lastId;
     const status: JobStatus = { id, type, export: served.request.name, state: "running", done: 0, total: 0 };
     const controller = new AbortController();
     const cancel = (): void => controller.abort();
-    const run = async (): Promise<void> => {
-      try {
-        await work({
-          signal: controller.signal,
-          onProgress: ({ done, total }) => Object.assign(status, { done, total }),
-          onNotice: this.#onNotice,
-        });
-        status.state = "completed";
-        status.done = status.total;
-      } catch (thrown) {
-        status.error = failureOf(thrown);
-        status.state = status.error.code === "CANCELLED" ? "cancelled" : "failed";
-        if (status.state === "failed") {
-          this.failures++;
-          this.#onNotice?.(`job ${id} (${type}) failed: ${status.error.message}`);
-        }
-      }
-      served.ending.signal.removeEventListener("abort", cancel);
-      this.#running.delete(served);
-      if (this.#ended.push(id) > ENDED_JOBS_KEPT) this.#jobs.delete(this.#ended.shift() as number);
-    };
     served.ending.signal.addEventListener("abort", cancel);
     this.#running.set(served, status);
-    this.#jobs.set(id, { status, cancel, ended: run() });
-    return status;
+    return new Promise((resolve, reject) => {
+      let begun = false;
+      const onProgress = ({ done, total }: Progress): void => {
+        begun = true;
+        resolve(Object.assign(status, { done, total }));
+      };
+      const ended = work({ signal: controller.signal, onProgress, onNotice: this.#onNotice })
+        .then(
+          () => resolve(Object.assign(status, { state: "completed", done: status.total })),
+          (error: unknown) => (begun ? this.#noteFailure(status, error) : reject(error)),
+        )
+        .then(() => {
+          served.ending.signal.removeEventListener("abort", cancel);
+          this.#running.delete(served);
+          if (status.state === "running") this.#jobs.delete(id);
+          else if (this.#ended.push(id) > ENDED_JOBS_KEPT) this.#jobs.delete(this.#ended.shift() as number);
+        });
+      this.#jobs.set(id, { status, cancel, ended });
+    });
   }
 
   /** Returns when the job has ended, or after `seconds`. */
@@ -88,6 +85,14 @@ export class Jobs {
     cancel();
     await ended;
     return status;
+  }
+
+  #noteFailure(status: JobStatus, error: unknown): void {
+    status.error = failureOf(error);
+    status.state = status.error.code === "CANCELLED" ? "cancelled" : "failed";
+    if (status.state === "cancelled") return;
+    this.failures++;
+    this.#onNotice?.(`job ${status.id} (${status.type}) failed: ${status.error.message}`);
   }
 
   #find(id: string): Job {

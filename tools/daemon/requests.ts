@@ -46,8 +46,13 @@ export function parseSnapshots(body: unknown): SnapshotRequest[] {
 
 export function parseJob(body: unknown): JobRequest {
   const type = oneOf("stream", "commit", "drop");
-  const common = { ...SELECTOR, speed: COUNT, delete: FLAG };
-  return (body as { type?: JobType } | null)?.type === "drop"
-    ? checked(body, { type, layer: PATH }, common)
-    : checked(body, { type }, { ...common, base: PATH });
+  const common = { ...SELECTOR, speed: COUNT };
+  switch ((body as { type?: JobType } | null)?.type) {
+    case "drop":
+      return checked(body, { type, layer: TEXT }, { ...common, delete: FLAG });
+    case "commit":
+      return checked(body, { type }, { ...common, base: TEXT, top: TEXT });
+    default:
+      return checked(body, { type }, { ...common, base: TEXT });
+  }
 }

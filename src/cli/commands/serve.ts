@@ -1,8 +1,10 @@
 import { once } from "node:events";
 import { basename } from "node:path";
+import type { ExportRequest } from "../../../tools/daemon/exports.js";
 import { startServer } from "../../../tools/serve.js";
 import { defineCommand } from "../command.js";
 import { refuse, SERVE_FLAGS, serveOptions } from "../serve-flags.js";
+import { repositoryOpener, resolveServed, SERVE_REPOSITORY_FLAGS } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
 
 function exportNames(images: string[], given: string[] = []): string[] {
@@ -14,22 +16,28 @@ function exportNames(images: string[], given: string[] = []): string[] {
 export default defineCommand({
   usage: "IMAGE...",
   operands: [0, Number.POSITIVE_INFINITY],
-  flags: SERVE_FLAGS,
+  flags: { ...SERVE_FLAGS, ...SERVE_REPOSITORY_FLAGS },
   examples: [
     ["svd serve --socket disk.sock top.qcow2", "Serve a chain until Ctrl-C"],
     ["svd serve -k disk.sock --control ctl.sock top.qcow2", "Also take snapshots and merges while it runs"],
     ["svd serve -k disk.sock --snapshot golden.qcow2", "Serve a throwaway clone"],
+    ["svd serve --repo s3://images --overlay vm.qcow2 debian", "Boot from a repository, writing to vm.qcow2"],
   ],
   async run({ flags, operands: images, job, print }) {
     if (images.length === 0 && flags.control === undefined) refuse("name an image, or a --control socket to add some");
+    if (flags.overlay !== undefined && images.length !== 1) refuse("--overlay is for one image");
     const options = { ...sourceOptions(flags, job), ...serveOptions(flags) };
     const names = exportNames(images, flags["export-name"]);
     const pidFile = flags["pid-file"];
     const background = flags.fork || pidFile !== undefined ? await import("../background.js") : undefined;
     if (background && flags.fork && !process.env.SVD_FORKED) return background.runInBackground(job.signal, print);
 
-    const requests = images.map((image, i) => ({ ...options, image, name: names[i] }));
-    const server = await startServer(requests, options);
+    async function* requests(): AsyncGenerator<ExportRequest> {
+      for (const [i, image] of images.entries()) {
+        yield { ...options, name: names[i], image, ...(await resolveServed(image, flags, job)) };
+      }
+    }
+    const server = await startServer(requests(), { ...options, openRemote: repositoryOpener(flags, job) });
     let removePidFile: (() => void) | undefined;
     try {
       if (pidFile !== undefined) removePidFile = background?.writePidFile(pidFile);
