@@ -19,9 +19,13 @@ export async function measureStart(setting: Setting, name: string, filesToRead: 
     whileServing(setting, ["--repo", store.location, "--overlay", at("overlay.qcow2"), name], (uri) =>
       boot(uri, filesToRead),
     );
+  const localBootsMs: number[] = [];
   const downloadFirst = async (): Promise<number> => {
     await svd("restore", "-O", "raw", store.location, name, at("download.raw"));
-    return boot(at("download.raw"), filesToRead);
+    const downloadedMs = performance.now();
+    const bootedMs = await boot(at("download.raw"), filesToRead);
+    localBootsMs.push(bootedMs - downloadedMs);
+    return bootedMs;
   };
   const samples = await alternate([onDemand, downloadFirst], rounds, async (start) => {
     const [startedMs, bytesBefore] = [performance.now(), store.sent.bytes];
@@ -35,13 +39,15 @@ export async function measureStart(setting: Setting, name: string, filesToRead: 
     megabytes: median(all.map(({ megabytes }) => megabytes)),
   }));
   const describe = ({ seconds, megabytes }: typeof ours): string => `${figure(seconds)} s, ${figure(megabytes)} MB`;
+  // On a small machine the download is bound by the processor, which flatters the ratio.
+  const idealSeconds = (baseline.megabytes * 1e6) / LINK.bytesPerSecond + median(localBootsMs) / 1000;
   const kind = name === "guest" ? "an image" : "a backup";
   return [
     {
       measure: `boot from ${kind}${filesToRead > 0 ? `, and read ${filesToRead} scattered 1 MB files` : ""}`,
       ours: describe(ours),
-      baseline: `download first: ${describe(baseline)}`,
-      result: `${figure(baseline.seconds / ours.seconds)}× sooner`,
+      baseline: `download first: ${describe(baseline)} (ideal: ${figure(idealSeconds)} s)`,
+      result: `${figure(baseline.seconds / ours.seconds)}× sooner (${figure(idealSeconds / ours.seconds)}×)`,
       target: filesToRead > 0 ? "" : "≥ 3×",
     },
   ];
