@@ -86,6 +86,7 @@ export class JsonServer extends Server {
   constructor(routes: Routes) {
     super({ requireHostHeader: false, requestTimeout: 60_000 });
     this.maxConnections = MAX_CONNECTIONS;
+    this.keepAliveTimeout = 60_000;
     this.on("request", (request, response) => {
       const answered = dispatch(routes, request, response)
         .catch((thrown: unknown) => {
