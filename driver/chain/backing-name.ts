@@ -44,16 +44,24 @@ function unlessUnreachable<T>(look: () => T): T | undefined {
   }
 }
 
+const realFolder = (path: string): string => join(realpathSync.native(path), "/");
+
+/** Undefined unless `path` leads to a regular file inside `folder`. */
+export function realPathInside(folder: string, path: string): string | undefined {
+  const root = realFolder(folder);
+  const real = unlessUnreachable(() => realpathSync.native(path));
+  return real?.startsWith(root) && statSync(real).isFile() ? real : undefined;
+}
+
 /**
  * The real path of a file that an image names, which must be a regular file inside `folder`. What lies outside
  * gets one answer whether it exists or not, so that an image cannot be used to look around.
  */
 export function confinedPath(folder: string, path: string): string {
-  const root = join(realpathSync.native(folder), "/");
-  const real = unlessUnreachable(() => realpathSync.native(path));
-  if (real?.startsWith(root) && statSync(real).isFile()) return real;
+  const real = realPathInside(folder, path);
+  if (real !== undefined) return real;
   const isMissingInside = unlessUnreachable(
-    () => join(realpathSync.native(dirname(path)), "/").startsWith(root) && !lstatSync(path, { throwIfNoEntry: false }),
+    () => realFolder(dirname(path)).startsWith(realFolder(folder)) && !lstatSync(path, { throwIfNoEntry: false }),
   );
   if (isMissingInside) throw new SvdError("NOT_FOUND", "no such file or directory", { file: path });
   throw new SvdError("DENIED", `is not a regular file inside ${folder}`, { file: path });

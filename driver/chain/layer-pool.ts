@@ -8,7 +8,7 @@ import { HostFile } from "../host/file.js";
 import { Qcow2Layer, readHead, readHeader } from "../qcow2/layer.js";
 import { RawDisk } from "../raw-disk.js";
 import { SliceCache } from "../slice-cache.js";
-import { backingPath, confinedPath } from "./backing-name.js";
+import { backingPath, confinedPath, realPathInside } from "./backing-name.js";
 import { FlatLayer, type Layer } from "./layer.js";
 
 export interface LayerOptions {
@@ -25,11 +25,11 @@ export function openDataFile(
   const name = findExtension(header, EXTENSION.dataFile)?.toString();
   if (!name) throw new SvdError("UNSUPPORTED", "the image does not name its external data file", { file: file.name });
   // QEMU looks only from the working directory; beside the image is where a user would look next.
-  const path = existsSync(name) ? name : backingPath(file.name, name);
-  if (!existsSync(path)) throw new SvdError("NOT_FOUND", `data file ${name} does not exist`, { file: file.name });
-  return new HostFile(confine === undefined ? path : confinedPath(confine, path), file.descriptor.access, {
-    name: path,
-  });
+  const isUsable = confine === undefined ? existsSync(name) : realPathInside(confine, name) !== undefined;
+  const path = isUsable ? name : backingPath(file.name, name);
+  const real = confine === undefined ? path : confinedPath(confine, path);
+  if (!existsSync(real)) throw new SvdError("NOT_FOUND", `data file ${name} does not exist`, { file: file.name });
+  return new HostFile(real, file.descriptor.access, { name: path });
 }
 
 export class LayerPool {

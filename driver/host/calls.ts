@@ -5,6 +5,9 @@ import { constants } from "node:os";
 import { promisify } from "node:util";
 import { type FallocateMode, linux } from "./syscalls.js";
 
+/** Opens a new file with no name, in the folder that is given as its path. */
+export const O_TMPFILE = 0x40_0000 | fs.constants.O_DIRECTORY;
+
 export interface HostCalls {
   open(path: string, flags: number, mode?: number): number;
   close(fd: number): void;
@@ -45,7 +48,7 @@ export const host: HostCalls = {
   sync: promisify(fs.fdatasync),
   truncate: fs.ftruncateSync,
   fallocate: linux?.fallocate ?? (() => Promise.reject(Object.assign(new Error("no fallocate"), { code: "ENOTSUP" }))),
-  link: fs.linkSync,
+  link: linux?.link ?? fs.linkSync,
   rename: fs.renameSync,
   unlink: fs.unlinkSync,
   async syncFolder(path) {

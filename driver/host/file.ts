@@ -7,7 +7,7 @@ import { KiB, MiB } from "../../format/units.js";
 import { counters } from "../counters.js";
 import { Mutex } from "../mutex.js";
 import { host } from "./calls.js";
-import { Descriptor } from "./descriptor.js";
+import { type Creation, Descriptor } from "./descriptor.js";
 import { InlineCalls, shareEventLoop } from "./event-loop.js";
 import type { Access } from "./image-lock.js";
 import { type FallocateMode, linux } from "./syscalls.js";
@@ -34,12 +34,12 @@ export class HostFile {
   #syncs: Mutex | undefined;
   #syncFailure: SvdError | undefined;
 
-  constructor(path: string, access: Access, { name = path, createMode }: { name?: string; createMode?: number } = {}) {
-    this.name = name;
+  constructor(path: string, access: Access, options: Creation & { name?: string } = {}) {
+    this.name = options.name ?? path;
     try {
-      this.descriptor = new Descriptor(path, access, createMode);
+      this.descriptor = new Descriptor(path, access, options);
     } catch (error) {
-      throw toSvdError(error, name);
+      throw toSvdError(error, this.name);
     }
     this.size = this.descriptor.state.size;
   }

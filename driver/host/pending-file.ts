@@ -1,12 +1,14 @@
-// A new file is written under a temporary name and given its own only when whole, so a failure leaves no
-// half file and does not harm the one that it was to replace.
-import { fchmodSync, fchownSync, lstatSync, readlinkSync, realpathSync, type Stats } from "node:fs";
+// A new file gets its name only when whole, so a failure leaves no half file and does not harm the one that it
+// was to replace. Where it can, it has no name at all until then, so that not even kill -9 leaves one.
+import { existsSync, fchmodSync, fchownSync, lstatSync, readlinkSync, realpathSync, type Stats } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { host } from "./calls.js";
 import { HostFile } from "./file.js";
+import { linux } from "./syscalls.js";
 
 const MOST_LINKS = 40;
+const OPEN_FILES = "/proc/self/fd";
 
 /** The real place of `path`, which need not exist. A link is followed, as opening it would. */
 function locate(path: string, followLinks: boolean): { target: string; existing: Stats | undefined } {
@@ -32,13 +34,27 @@ export function copyOwnership(file: HostFile, { uid, gid, mode }: Stats): void {
   }
 }
 
+function createUnnamed(folder: string, name: string, createMode: number): HostFile | undefined {
+  if (!linux || !existsSync(OPEN_FILES)) return undefined;
+  try {
+    return new HostFile(folder, "write", { name, createMode, unnamed: true });
+  } catch (error) {
+    if (["ENOTSUP", "EISDIR", "EINVAL"].includes(errnoOf((error as Error).cause) ?? "")) return undefined;
+    throw error;
+  }
+}
+
+function temporaryBeside(target: string): string {
+  return join(dirname(target), `.svd-${process.pid}-${Math.random().toString(36).slice(2)}.part`);
+}
+
 export class PendingFile {
   /** Closing it is the caller's job, after `publish`. */
   readonly file: HostFile;
   readonly #target: string;
   /** The file to be replaced, locked so that nobody is using it. */
   readonly #replaced: HostFile | undefined;
-  /** Undefined once it is gone, and for a block device, which is written in place. */
+  /** The name that the file has on the way to its own. */
   #temporary: string | undefined;
   /** The file has its name, and took it from no other. */
   #named = false;
@@ -56,9 +72,10 @@ export class PendingFile {
         return;
       }
       const model = existing ?? like;
-      const temporary = join(dirname(target), `.svd-${process.pid}-${Math.random().toString(36).slice(2)}.part`);
-      this.file = new HostFile(temporary, "write", { name: path, createMode: model ? 0o600 : 0o644 });
-      this.#temporary = temporary;
+      const createMode = model ? 0o600 : 0o644;
+      const unnamed = createUnnamed(dirname(target), path, createMode);
+      this.file = unnamed ?? new HostFile(temporaryBeside(target), "write", { name: path, createMode });
+      if (!unnamed) this.#temporary = this.file.descriptor.path;
       this.file.volatile = true;
       if (model) copyOwnership(this.file, model);
     } catch (error) {
@@ -71,9 +88,12 @@ export class PendingFile {
   async publish({ durable = true }: { durable?: boolean } = {}): Promise<void> {
     const flush = durable || this.#replaced !== undefined;
     this.file.volatile = false;
-    if (flush) await this.file.sync();
-    if (this.#temporary === undefined) return;
+    // A block device is written in place.
+    if (this.file.isDevice) return this.file.sync();
     try {
+      // Before the flush, which btrfs does not log for a file with no name.
+      this.#temporary ??= this.#takeTemporaryName();
+      if (flush) await this.file.sync();
       this.#takeName(this.#temporary);
       this.file.descriptor.path = this.#target;
       if (flush) await host.syncFolder(dirname(this.#target));
@@ -104,6 +124,12 @@ export class PendingFile {
   withdraw(): void {
     this.#published = false;
     this.abandon();
+  }
+
+  #takeTemporaryName(): string {
+    const temporary = temporaryBeside(this.#target);
+    host.link(`${OPEN_FILES}/${this.file.descriptor.fd}`, temporary);
+    return temporary;
   }
 
   #takeName(temporary: string): void {

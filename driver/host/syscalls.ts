@@ -14,6 +14,8 @@ const [SEEK_END, SEEK_DATA, SEEK_HOLE] = [2, 3, 4];
 const RLIMIT_NOFILE = 7;
 const CLOCK_REALTIME_COARSE = 5;
 const MAP_PRIVATE = 2;
+const AT_FDCWD = -100;
+const AT_SYMLINK_FOLLOW = 0x400;
 const FALLOCATE_MODES = { reserve: 0, punch: 0x03, zero: 0x10 };
 
 export type FallocateMode = keyof typeof FALLOCATE_MODES;
@@ -31,6 +33,8 @@ export interface Linux {
   pin(fd: number): () => void;
   /** A copy of `fd` numbered `least` or more, or -1. */
   duplicate(fd: number, least: number): number;
+  /** Unlike Node's, it follows `from` if that is a link, and so can give a name to an open file that has none. */
+  link(from: string, to: string): void;
   openFileLimit(): number;
   /** The clock that file times are taken from, in nanoseconds. */
   fileClock(): bigint;
@@ -112,6 +116,10 @@ function bind(): Linux {
       return () => munmap(address, 1);
     },
     duplicate: (fd, least) => fcntlNumber(fd, F_DUPFD_CLOEXEC, least),
+    link(from, to) {
+      const linkat = libc.func("int linkat(int, const char *, int, const char *, int)");
+      if (linkat(AT_FDCWD, from, AT_FDCWD, to, AT_SYMLINK_FOLLOW) < 0) throw lastError("linkat");
+    },
     openFileLimit() {
       getrlimit(RLIMIT_NOFILE, pair);
       return Number(pair[0]);

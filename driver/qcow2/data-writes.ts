@@ -78,6 +78,7 @@ export class DataWrites {
     const place = this.#ownedPlace(this.#updates.get(slice, clusterOffset), clusterOffset);
     if (place !== undefined) {
       if (!this.#tables.geometry.hasDataFile) this.#tables.metadata.checkClear("guest data", place, clusterSize);
+      this.#checkInsideFile(place);
       // Only up to the next subcluster with data, which `tryWrite` may be changing meanwhile.
       this.#tables.lookup(guestOffset, this.#run);
       const part = source.subarray(0, this.#run.length);
@@ -115,10 +116,20 @@ export class DataWrites {
     }
   }
 
+  /** A damaged entry may point at clusters that are yet to be handed out, to other data or to tables. */
+  #checkInsideFile(hostOffset: number): void {
+    const { file, geometry } = this.#layer;
+    const cluster = alignDown(hostOffset, geometry.clusterSize);
+    if (cluster >= file.size && !geometry.hasDataFile) throw file.cutShort("data", cluster);
+  }
+
   async #writeInPlace(hostOffset: number, source: Buffer): Promise<void> {
     const { dataFile } = this.#layer;
-    // A file that ends inside a sector would look cut off.
-    if (hostOffset + source.length > dataFile.size) dataFile.extend(alignUp(hostOffset + source.length, SECTOR_SIZE));
+    if (hostOffset + source.length > dataFile.size) {
+      this.#checkInsideFile(hostOffset + source.length - 1);
+      // A file that ends inside a sector would look cut off.
+      dataFile.extend(alignUp(hostOffset + source.length, SECTOR_SIZE));
+    }
     await dataFile.write(hostOffset, source);
   }
 

@@ -55,7 +55,7 @@ export class Ledger {
 const KINDS = ["write", "write", "write", "write", "write", "zero", "zero in place", "discard"];
 
 /** Changes that share clusters but no sector, as `[kind, offset, length]`. */
-export function someChanges(random, size, { count = 5, mostSectors = 96 } = {}) {
+export function someChanges(random, size, { count = 5, mostSectors = 48 } = {}) {
   const changes = [];
   for (let i = 0; i < count; i++) {
     const length = SECTOR * (1 + random.below(random.pick([4, mostSectors])));

@@ -6,7 +6,7 @@ import { constants } from "node:os";
 import { basename, join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { onTestFinished } from "vitest";
-import { host } from "../../../driver/host/calls.js";
+import { host, O_TMPFILE } from "../../../driver/host/calls.js";
 import { scratch } from "../../support/scratch.js";
 
 const ASYNCHRONOUS = ["read", "write", "sync", "fallocate", "syncFolder"];
@@ -118,10 +118,8 @@ export class Recorder {
       open: (path, flags, mode) => {
         const fd = real.open(path, flags, mode);
         this.descriptors.add(fd);
-        if (flags & fs.constants.O_CREAT) {
-          fs.linkSync(path, this.#keep(`${inodeOf(fd)}`));
-          this.#note(inodeOf(fd), { type: "name", add: basename(path) });
-        }
+        if (flags & (fs.constants.O_CREAT | O_TMPFILE)) real.link(`/proc/self/fd/${fd}`, this.#keep(`${inodeOf(fd)}`));
+        if (flags & fs.constants.O_CREAT) this.#note(inodeOf(fd), { type: "name", add: basename(path) });
         return fd;
       },
       close: (fd) => {

@@ -9,7 +9,7 @@ import { rebase } from "../../../tools/rebase.js";
 import { resize } from "../../../tools/resize.js";
 import { stream } from "../../../tools/stream.js";
 import { noise } from "../../support/bytes.js";
-import { chainOf, fill, SMALL, TINY } from "./layers.js";
+import { chainOf, fill, SIZE, SMALL, TINY } from "./layers.js";
 
 /** An offline job on a chain of four, whose top must read the same throughout. */
 const offline = (name, job, rest) => ({
@@ -54,8 +54,8 @@ export const RESHAPING = [
     async prepare(at) {
       await create(at("2.qcow2"), { format: "qcow2", size: 101 * KiB, options: SMALL });
       await fill(at("2.qcow2"), [90 * KiB, 11 * KiB]);
-      await create(at("3.qcow2"), { backing: "2.qcow2", size: MiB, options: SMALL });
-      await fill(at("3.qcow2"), [KiB, 9 * KiB], [700 * KiB, 30 * KiB]);
+      await create(at("3.qcow2"), { backing: "2.qcow2", size: SIZE, options: SMALL });
+      await fill(at("3.qcow2"), [KiB, 9 * KiB], [200 * KiB, 30 * KiB]);
     },
   }),
   offline("stream", (top) => stream(top)),
@@ -65,7 +65,7 @@ export const RESHAPING = [
     async prepare(at) {
       await chainOf(4)(at);
       await create(at("other.qcow2"), { backing: "1.qcow2", options: SMALL });
-      await fill(at("other.qcow2"), [0, 30 * KiB], [800 * KiB, 9 * KiB]);
+      await fill(at("other.qcow2"), [0, 30 * KiB], [220 * KiB, 9 * KiB]);
     },
   }),
   offline("rebase -u", (top) => rebase(top, { backing: `${"./".repeat(200)}2.qcow2`, unsafe: true })),
@@ -73,8 +73,8 @@ export const RESHAPING = [
   live("drop", (disk) => drop("1.qcow2", disk)),
   live("commit from the middle", (disk) => commit(disk, { top: "2.qcow2", base: "1.qcow2" })),
   live("commit", (disk, _at, guest) => commit(disk, { beforePivot: () => guest.moveTo("2.qcow2") })),
-  resizing("over a longer backing file", shortOverlay(SMALL), { size: MiB }),
-  resizing("with a new L1 table", shortOverlay(TINY), { size: 3 * MiB }),
-  resizing("with preallocation", chainOf(2), { size: 1100 * KiB, preallocation: "metadata" }),
+  resizing("over a longer backing file", shortOverlay(SMALL), { size: SIZE }),
+  resizing("with a new L1 table", shortOverlay(TINY), { size: 2 * MiB + SIZE }),
+  resizing("with preallocation", chainOf(2), { size: SIZE + 70 * KiB, preallocation: "metadata" }),
   resizing("--shrink", chainOf(2, TINY), { size: 19 * KiB, shrink: true }),
 ];

@@ -5,7 +5,7 @@ import { KiB, MiB } from "../../../format/units.js";
 import { buildIndex, convert, create, removeIndex, snapshot } from "../../../src/index.js";
 import { noise } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
-import { chainOf, fill, SMALL, TINY } from "./layers.js";
+import { chainOf, fill, SIZE, SMALL, TINY } from "./layers.js";
 import { RESHAPING } from "./reshaping.js";
 
 function guestOn(name, prepare, { top = "0.qcow2", rounds = 6, shape, ...rest } = {}) {
@@ -16,7 +16,7 @@ function guestOn(name, prepare, { top = "0.qcow2", rounds = 6, shape, ...rest } 
 const madeByQemu =
   (options, ...commands) =>
   async (at) => {
-    await qemu.create(at("0.qcow2"), { size: "1M", options: options.replace("FOLDER", at()) });
+    await qemu.create(at("0.qcow2"), { size: SIZE, options: options.replace("FOLDER", at()) });
     await qemu.io(at("0.qcow2"), ...commands);
   };
 
@@ -30,8 +30,8 @@ const GUEST_WRITES = [
   guestOn("to subclusters", chainOf(2, { clusterSize: 16 * KiB, extendedL2: true }), { top: "1.qcow2" }),
   guestOn("to a version 2 image", chainOf(1, { ...SMALL, version: 2 })),
   guestOn("to an image with lazy refcounts", chainOf(1, { ...SMALL, lazyRefcounts: true })),
-  guestOn("to a raw file", (at) => writeFileSync(at("0.raw"), noise(256 * KiB)), { top: "0.raw", rounds: 3 }),
-  guestOn("over compressed clusters", madeByQemu("cluster_size=4k", "write -c -P 1 0 128k", "write -c -P 2 512k 256k")),
+  guestOn("to a raw file", (at) => writeFileSync(at("0.raw"), noise(SIZE)), { top: "0.raw", rounds: 3 }),
+  guestOn("over compressed clusters", madeByQemu("cluster_size=4k", "write -c -P 1 0 64k", "write -c -P 2 128k 64k")),
   guestOn("to an external data file", madeByQemu("cluster_size=4k,data_file=FOLDER/data", "write -P 1 0 64k")),
   guestOn("over an internal snapshot", async (at) => {
     await chainOf(1)(at);
@@ -41,8 +41,8 @@ const GUEST_WRITES = [
   guestOn(
     "that outgrow the refcount table",
     async (at) => {
-      await create(at("0.qcow2"), { format: "qcow2", size: 3 * MiB, options: TINY });
-      await fill(at("0.qcow2"), [MiB, 1960 * KiB]);
+      await create(at("0.qcow2"), { format: "qcow2", size: 2 * MiB + SIZE, options: TINY });
+      await fill(at("0.qcow2"), [SIZE, 1960 * KiB]);
     },
     { rounds: 4 },
   ),
@@ -93,10 +93,10 @@ const NEW_FILES = [
     name: "create, over an existing file",
     prepare: async (at) => {
       await chainOf(2)(at);
-      writeFileSync(at("new"), noise(8 * KiB));
+      await create(at("new.qcow2"), { format: "qcow2", size: 8 * KiB, options: SMALL });
     },
-    run: ({ at }) => create(at("new"), { backing: "1.qcow2", options: SMALL }),
-    changes: ["new"],
+    run: ({ at }) => create(at("new.qcow2"), { backing: "1.qcow2", options: SMALL }),
+    changes: ["new.qcow2"],
   },
   {
     name: "convert to a new qcow2 file",

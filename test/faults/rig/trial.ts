@@ -1,13 +1,14 @@
 // One scenario on recorded files, and the verdict on any state that it can leave them in.
 import { createHash } from "node:crypto";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { expect } from "vitest";
 import { settleAll } from "../../../driver/job.js";
 import { openDisk } from "../../../src/index.js";
 import { closing } from "../../../tools/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
-import { scratch } from "../../support/scratch.js";
+import { ImageBytes } from "./damage.js";
 import { Ledger, someChanges } from "./ledger.js";
+import { startQemuReader } from "./qemu-reader.js";
 import { randomFor } from "./random.js";
 import { Recorder } from "./recorder.js";
 import { startShell } from "./shell.js";
@@ -19,7 +20,7 @@ const same = (a, b) => (a && b ? a.equals(b) : a === b);
 
 export class Trial {
   #scenario;
-  #copies = scratch();
+  #qemuReader;
   #shell = startShell();
   #checked = new Set();
   #readByQemu = new Map();
@@ -36,6 +37,7 @@ export class Trial {
   static async prepare(scenario) {
     const trial = new Trial();
     trial.#scenario = { tops: [], keeps: [], changes: [], ...scenario };
+    trial.#qemuReader = await startQemuReader();
     trial.makesFile = scenario.makesFile;
     trial.recorder = new Recorder(randomFor(`${scenario.name} timing`));
     await scenario.prepare(trial.recorder.at);
@@ -102,8 +104,9 @@ export class Trial {
       ours.set(name, await closing(await openDisk(at(name), { readOnly: true }), (disk) => readDisk(disk)));
     }
     if (isNew) {
-      const unchecked = digests.filter(([name, sum]) => name.endsWith(".qcow2") && !this.#checked.has(sum));
-      for (const [name, sum] of unchecked) await this.#qemuCheck(name).then(() => this.#checked.add(sum));
+      for (const [name, inode] of files.filter(([each]) => each.endsWith(".qcow2"))) {
+        await this.#qemuCheck(name, state.files.get(inode).bytes);
+      }
       const theirs = new Map();
       for (const name of ours.keys()) theirs.set(name, digest(await this.#qemuRead(name)));
       this.#readByQemu.set(key, theirs);
@@ -144,16 +147,18 @@ export class Trial {
     return this.#scenario.tops.find((name) => existsSync(this.recorder.at(name)));
   }
 
-  async #qemuCheck(name) {
+  /** Files that differ only in guest data get the same verdict, so it is asked for once. */
+  async #qemuCheck(name, bytes) {
+    const key = `${bytes.length} ${digest(new ImageBytes(bytes).withoutGuestData())}`;
+    if (this.#checked.has(key)) return;
     const alone = { driver: "qcow2", backing: null, file: { driver: "file", filename: this.recorder.at(name) } };
     const { code, output } = await this.#shell("qemu-img", "check", `json:${JSON.stringify(alone)}`);
     expect([0, LEAKS_ONLY], `qemu-img check ${name}: ${output}`).toContain(code);
+    this.#checked.add(key);
   }
 
   async #qemuRead(name) {
-    if (!existsSync(this.recorder.at(name))) return undefined;
-    const { code, output } = await this.#shell("qemu-img", "convert", this.recorder.at(name), this.#copies(name));
-    expect(code, output).toBe(0);
-    return readFileSync(this.#copies(name));
+    const path = this.recorder.at(name);
+    return existsSync(path) ? this.#qemuReader(path, name.endsWith(".raw") ? "raw" : "qcow2") : undefined;
   }
 }
