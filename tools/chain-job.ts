@@ -6,8 +6,9 @@ import { Chain } from "../driver/chain/chain.js";
 import type { Link } from "../driver/chain/open-links.js";
 import type { Disk } from "../driver/disk.js";
 import { fileId } from "../driver/host/descriptor.js";
-import { throwIfCancelled } from "../driver/job.js";
+import { type JobOptions, throwIfCancelled } from "../driver/job.js";
 import type { Qcow2Layer } from "../driver/qcow2/layer.js";
+import { pullUp } from "../driver/reshape/pull-up.js";
 import { type Backing, Rework } from "../driver/reshape/rework.js";
 import type { SweepOptions } from "../driver/reshape/sweep.js";
 import { SvdError, toSvdError } from "../format/error.js";
@@ -79,6 +80,35 @@ export function findLayerBelow(links: readonly Link[], position: number, name: s
   const found = findLayer(links, name);
   if (found < position) return found;
   throw new SvdError("INVALID_ARGUMENT", `${name} is not below this image`, { file: links[position].path });
+}
+
+const SNAPSHOTS_AT_RISK = "its internal snapshots read through the backing file";
+
+function hasInternalSnapshots({ layer }: Link): boolean {
+  return layer.format === "qcow2" && layer.header.snapshotCount > 0;
+}
+
+/** For qemu-img's commands, which go ahead regardless. */
+export function warnOfInternalSnapshots(link: Link, { onNotice }: JobOptions): void {
+  if (hasInternalSnapshots(link)) onNotice?.(`${link.path}: ${SNAPSHOTS_AT_RISK}, and may now read differently`);
+}
+
+/** Takes the layers between `child` and `base` out of the chain by copying upward. A `base` of -1 is none. */
+export function planPullUp(
+  links: readonly Link[],
+  child: number,
+  base: number,
+  job: SweepOptions,
+): (rework: Rework) => Promise<void> {
+  if (base === child - 1) return async () => {};
+  if (hasInternalSnapshots(links[child])) {
+    throw new SvdError("UNSUPPORTED", `${SNAPSHOTS_AT_RISK}, and would lose data`, {
+      file: links[child].path,
+      hint: "Delete them first with svd snapshot -d, or use svd rebase if you no longer need them.",
+    });
+  }
+  const backing = backingAt(links, child, base);
+  return (rework) => pullUp(rework, child, backing, job);
 }
 
 /** How the layer at `child` is to name the one at `base`; -1 is none. The name is relative if all between were. */

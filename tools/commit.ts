@@ -7,7 +7,14 @@ import { PushDown } from "../driver/reshape/push-down.js";
 import { checkBackingFits, type Rework } from "../driver/reshape/rework.js";
 import type { SweepOptions } from "../driver/reshape/sweep.js";
 import { SvdError } from "../format/error.js";
-import { backingAt, type ChainJobOptions, findLayer, findLayerBelow, runChainJob } from "./chain-job.js";
+import {
+  backingAt,
+  type ChainJobOptions,
+  findLayer,
+  findLayerBelow,
+  runChainJob,
+  warnOfInternalSnapshots,
+} from "./chain-job.js";
 
 export interface CommitOptions extends ChainJobOptions {
   /** The layer to write to (`-b`). Default: the one right below `top`. Stating it implies `keep`. */
@@ -61,6 +68,7 @@ export function commit(image: string | Disk, options: CommitOptions = {}): Promi
     }
     return async (rework) => {
       const push = await PushDown.open(rework, top, base, job);
+      warnOfInternalSnapshots(links[top], options);
       if (job.live) return push.runAndPivot(job, () => options.beforePivot?.(path));
       await push.run(job);
       if (!options.keep && options.base === undefined) await empty((await rework.writerOf(top)) as Qcow2Writer);

@@ -1,6 +1,5 @@
 import type { Disk } from "../driver/disk.js";
-import { pullUp } from "../driver/reshape/pull-up.js";
-import { backingAt, type ChainJobOptions, findLayerBelow, runChainJob } from "./chain-job.js";
+import { type ChainJobOptions, findLayerBelow, planPullUp, runChainJob } from "./chain-job.js";
 
 export type DropOptions = ChainJobOptions;
 
@@ -12,7 +11,6 @@ export type DropOptions = ChainJobOptions;
 export function drop(layer: string, image: string | Disk, options: DropOptions = {}): Promise<void> {
   return runChainJob("drop", image, options, (links, job) => {
     const position = findLayerBelow(links, links.length - 1, layer);
-    const backing = backingAt(links, position + 1, position - 1);
-    return (rework) => pullUp(rework, position + 1, backing, job);
+    return planPullUp(links, position + 1, position - 1, job);
   });
 }

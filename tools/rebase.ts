@@ -9,7 +9,7 @@ import { pullUp } from "../driver/reshape/pull-up.js";
 import { checkBackingFits, Rework, storeBacking } from "../driver/reshape/rework.js";
 import { SvdError } from "../format/error.js";
 import { AUTOCLEAR } from "../format/qcow2/header.js";
-import { identify } from "./chain-job.js";
+import { identify, warnOfInternalSnapshots } from "./chain-job.js";
 import { openBacking, storedBackingName } from "./create.js";
 import { type ImageFormat, parseFormat } from "./image-options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
@@ -94,6 +94,7 @@ export async function rebase(path: string, options: RebaseOptions): Promise<void
       const backing = { links, name, format: below?.top.format };
       const top = chain.state.links.length - 1;
       await Rework.run(chain, (rework) => pullUp(rework, top, backing, { signal, onProgress, compare: true }));
+      if (top > 0 || name) warnOfInternalSnapshots(chain.state.links[links.length], options);
     } finally {
       await below?.close();
     }

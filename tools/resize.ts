@@ -6,6 +6,9 @@ import { SvdError } from "../format/error.js";
 import type { ImageOptions } from "./image-options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 
+/** @internal */
+export const PREALLOCATIONS = ["off", "metadata", "falloc", "full"] as const;
+
 export interface ResizeOptions extends SourceOptions {
   /** In bytes. For qcow2, the result must be a multiple of 512. */
   size: number;
@@ -26,9 +29,9 @@ export async function resize(path: string, options: ResizeOptions): Promise<void
     const size = options.size + (options.relative ? chain.size : 0);
     if (!Number.isSafeInteger(size)) refuse(`invalid size ${size}`);
     if (size <= 0) refuse("the new size must be positive");
-    if (size <= chain.size && (options.preallocation ?? "off") !== "off") {
-      refuse("preallocation is only for a disk that grows");
-    }
+    const { preallocation = "off" } = options;
+    if (!PREALLOCATIONS.includes(preallocation)) refuse(`preallocation must be one of ${PREALLOCATIONS.join(", ")}`);
+    if (size <= chain.size && preallocation !== "off") refuse("preallocation is only for a disk that grows");
     if (size < chain.size && !options.shrink) {
       refuse("this would shrink the disk, and delete all data past its new end", "If you mean that, pass --shrink.");
     }

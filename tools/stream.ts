@@ -1,6 +1,5 @@
 import type { Disk } from "../driver/disk.js";
-import { pullUp } from "../driver/reshape/pull-up.js";
-import { backingAt, type ChainJobOptions, findLayerBelow, runChainJob } from "./chain-job.js";
+import { type ChainJobOptions, findLayerBelow, planPullUp, runChainJob } from "./chain-job.js";
 
 export interface StreamOptions extends ChainJobOptions {
   /** The layer that becomes the backing file. Default: none, so that the image stands alone. */
@@ -15,8 +14,6 @@ export function stream(image: string | Disk, options: StreamOptions = {}): Promi
   return runChainJob("stream", image, options, (links, job) => {
     const top = links.length - 1;
     const base = options.base === undefined ? -1 : findLayerBelow(links, top, options.base);
-    if (base === top - 1) return async () => {};
-    const backing = backingAt(links, top, base);
-    return (rework) => pullUp(rework, top, backing, job);
+    return planPullUp(links, top, base, job);
   });
 }

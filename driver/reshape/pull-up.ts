@@ -1,10 +1,15 @@
 // Copies into a layer all that it would lose by standing on other layers. Only what the layer does not hold is
 // written, and with the bytes that show there now, so it reads the same at every moment.
+
+import type { Geometry } from "../../format/qcow2/geometry.js";
 import { alignDown, alignUp, isZero } from "../../format/units.js";
 import { allLocations, type Location, Stack } from "../chain/stack.js";
 import type { Range } from "../disk.js";
+import { DataWrites } from "../qcow2/data-writes.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import type { Qcow2Writer } from "../qcow2/writer.js";
+import { Zeroing } from "../qcow2/zeroing.js";
+import type { Pace } from "./pace.js";
 import { type Backing, checkBackingFits, layersOf, type Rework } from "./rework.js";
 import { PIECE_BYTES, type SweepOptions, sweep } from "./sweep.js";
 
@@ -47,9 +52,22 @@ async function widen(ranges: AsyncIterable<Range>, unit: number, size: number): 
   return wide;
 }
 
+/** Writes past the dirty bitmaps: nothing changes for the guest, so the next incremental backup need not grow. */
+interface Keeper {
+  geometry: Geometry;
+  writes: DataWrites;
+  zeroing: Zeroing;
+}
+
+async function keeperOf({ layer, allocator, updates }: Qcow2Writer): Promise<Keeper> {
+  const tables = await layer.loadTables();
+  const writes = new DataWrites(layer, tables, allocator, updates);
+  return { geometry: layer.geometry, writes, zeroing: new Zeroing(layer, tables, updates, writes) };
+}
+
 /** `future` is what would show instead of `bytes`, if that is known. */
-async function keep(writer: Qcow2Writer, view: Stack, offset: number, bytes: Buffer, future?: Buffer): Promise<void> {
-  const { granuleSize, version } = writer.layer.geometry;
+async function keep(keeper: Keeper, view: Stack, offset: number, bytes: Buffer, future?: Buffer): Promise<void> {
+  const { granuleSize, version } = keeper.geometry;
   const actionAt = (start: number): "skip" | "zero" | "write" => {
     const end = Math.min(bytes.length, start + granuleSize);
     if (future && bytes.compare(future, start, end, start, end) === 0) return "skip";
@@ -59,8 +77,8 @@ async function keep(writer: Qcow2Writer, view: Stack, offset: number, bytes: Buf
     const action = actionAt(start);
     do end = Math.min(bytes.length, end + granuleSize);
     while (end < bytes.length && actionAt(end) === action);
-    if (action === "zero") await writer.zero(offset + start, end - start, {}, view);
-    else if (action === "write") await writer.write(offset + start, bytes.subarray(start, end), view);
+    if (action === "zero") await keeper.zeroing.zero(offset + start, end - start, {}, view);
+    else if (action === "write") await keeper.writes.write(offset + start, bytes.subarray(start, end), view);
   }
 }
 
@@ -69,6 +87,7 @@ export async function pullUp(rework: Rework, position: number, backing: Backing,
   checkBackingFits(rework.links[position].layer as Qcow2Layer, backing);
   const now = await rework.viewOf(position);
   const writer = (await rework.writerOf(position)) as Qcow2Writer;
+  const keeper = await keeperOf(writer);
   const next = backing.links.length > 0 ? new Stack(layersOf(backing.links)) : undefined;
   const zeroes = next ? undefined : Buffer.alloc(PIECE_BYTES);
   const futureOf = async ({ offset, length }: Range): Promise<Buffer | undefined> => {
@@ -78,18 +97,19 @@ export async function pullUp(rework: Rework, position: number, backing: Backing,
     return future;
   };
   const find = (range: Range): AsyncIterable<Range> => atRisk(now, next, range);
-  const copy = async (piece: Range, buffer: Buffer): Promise<number> => {
+  const copy = async (piece: Range, buffer: Buffer, pace: Pace): Promise<number> => {
     let copiedBytes = 0;
     for (const range of await widen(find(piece), writer.layer.geometry.granuleSize, now.size)) {
       const bytes = buffer.subarray(0, range.length);
-      await now.read(range.offset, bytes);
-      await keep(writer, now, range.offset, bytes, await futureOf(range));
+      await pace.read(now, range.offset, bytes);
+      await pace.giveWay();
+      await keep(keeper, now, range.offset, bytes, await futureOf(range));
       copiedBytes += range.length;
     }
     return copiedBytes;
   };
   try {
-    await sweep(rework.chain, { size: now.size, find, copy }, options);
+    await sweep(rework.chain, { size: now.size, find, copy, flush: () => writer.flush() }, options);
   } finally {
     next?.close();
   }

@@ -5,6 +5,7 @@ import type { Mirror } from "../chain/chain.js";
 import { type LayerWriter, lockUnitOf } from "../chain/layer-writer.js";
 import { allLocations, type Stack } from "../chain/stack.js";
 import type { Range } from "../disk.js";
+import type { Pace } from "./pace.js";
 import { holdsData } from "./pull-up.js";
 import { resizeLayer } from "./resize-layer.js";
 import { layersOf, type Rework } from "./rework.js";
@@ -46,8 +47,11 @@ export class PushDown {
   /** Makes the first `size` bytes of the base read as the top does, or as zeroes past its end. */
   async run(options: SweepOptions, size: number = this.#source.size): Promise<void> {
     const find = (range: Range): AsyncIterable<Range> => this.#changes(range);
-    await sweep(this.#rework.chain, { size, find, copy: (piece, buffer) => this.#copy(piece, buffer) }, options);
-    await this.writer.flush();
+    await sweep(
+      this.#rework.chain,
+      { size, find, copy: this.#copy.bind(this), flush: () => this.writer.flush() },
+      options,
+    );
   }
 
   /**
@@ -100,7 +104,7 @@ export class PushDown {
     }
   }
 
-  async #copy(piece: Range, buffer: Buffer): Promise<number> {
+  async #copy(piece: Range, buffer: Buffer, pace?: Pace): Promise<number> {
     const joined: Change[] = [];
     for await (const { offset, length, zero } of this.#changes(piece)) {
       const last = joined.at(-1);
@@ -114,7 +118,8 @@ export class PushDown {
         continue;
       }
       const bytes = buffer.subarray(0, length);
-      await this.#source.read(offset, bytes);
+      await (pace ? pace.read(this.#source, offset, bytes) : this.#source.read(offset, bytes));
+      await pace?.giveWay();
       await this.writer.write(offset, bytes, this.#target);
       copiedBytes += length;
     }

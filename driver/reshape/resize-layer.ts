@@ -34,6 +34,7 @@ export async function resizeLayer(
   checkSize(layer, size);
   await writer.bitmaps?.beforeResize(size);
   await (size > layer.size ? grow(layers, writer, size, options) : shrink(writer, size));
+  await writer.bitmaps?.save();
 }
 
 function checkSize({ header, geometry, file }: Qcow2Layer, size: number): void {

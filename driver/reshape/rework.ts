@@ -103,11 +103,10 @@ export class Rework {
     return writer;
   }
 
-  /** Puts a layer on other layers, through which it must read the same. */
+  /** Puts a layer on other layers, through which it must read the same, durably. */
   async relink(writer: Qcow2Writer, backing: Backing): Promise<void> {
     const { chain } = this;
     const position = this.links.findIndex((link) => link.layer === writer.layer);
-    await writer.flush();
     const store = async (): Promise<void> => {
       await storeBacking(writer, backing);
       this.#next = [...backing.links, ...this.links.slice(position)];

@@ -1,18 +1,17 @@
-// Takes a job through a disk piece by piece, each piece locked against the guest, at a pace that it can bear.
-import { setTimeout as sleep } from "node:timers/promises";
+// Takes a job through a disk piece by piece, each piece locked against the guest.
 import { alignDown, MiB } from "../../format/units.js";
 import type { Chain } from "../chain/chain.js";
 import type { Range } from "../disk.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../job.js";
+import { Pace } from "./pace.js";
 
 /** The largest cluster, so that a piece holds whole clusters of every layer. */
 export const PIECE_BYTES = 2 * MiB;
 const OFFLINE_LANES = 4;
-/** A guest that has made a request this recently is busy. */
-const BUSY_MS = 100;
-/** Beside a busy guest, the job rests this many times as long as it has worked. */
-const REST_FACTOR = 9;
-const LONGEST_REST_MS = 1000;
+/** A guest's flush may have to wait for all that the job has left unflushed. */
+const LIVE_FLUSH_BYTES = 32 * MiB;
+/** The search for work takes in more at a time for as long as it stays this quick. */
+const QUICK_SEARCH_MS = 0.2;
 
 export interface SweepOptions extends JobOptions {
   /** The most bytes to copy in a second. */
@@ -26,43 +25,25 @@ export interface Sweep {
   /** Ascending ranges that may need work. It runs unlocked, so `copy` must look again. */
   find(range: Range): AsyncIterable<Range>;
   /** `buffer` has the size of a piece. Returns the number of bytes copied. */
-  copy(piece: Range, buffer: Buffer): Promise<number>;
+  copy(piece: Range, buffer: Buffer, pace: Pace): Promise<number>;
+  flush(): Promise<void>;
 }
 
-class Pace {
-  readonly #chain: Chain;
-  readonly #options: SweepOptions;
-  #requests: number;
-  #busyUntil = 0;
-  /** When the bytes copied so far will have been paid for. */
-  #dueAt = performance.now();
-
-  constructor(chain: Chain, options: SweepOptions) {
-    this.#chain = chain;
-    this.#options = options;
-    this.#requests = chain.requests;
-  }
-
-  async rest(startedAt: number, copiedBytes: number): Promise<void> {
-    const { speed, signal } = this.#options;
-    const now = performance.now();
-    if (this.#chain.requests !== this.#requests) this.#busyUntil = now + BUSY_MS;
-    this.#requests = this.#chain.requests;
-    if (speed) this.#dueAt = Math.max(this.#dueAt, startedAt) + (1000 * copiedBytes) / speed;
-    const forGuest = now < this.#busyUntil ? Math.min(LONGEST_REST_MS, REST_FACTOR * (now - startedAt)) : 0;
-    const restMs = Math.max(forGuest, this.#dueAt - now);
-    if (restMs > 0) await sleep(Math.min(restMs, 2 ** 31 - 1), undefined, { signal }).catch(() => {});
-    throwIfCancelled(signal);
-  }
-}
-
-async function* piecesOf({ size, find }: Sweep, signal: AbortSignal | undefined): AsyncGenerator<Range> {
+async function* piecesOf({ size, find }: Sweep, pace: Pace, options: SweepOptions): AsyncGenerator<Range> {
   let next = 0;
-  for await (const { offset, length } of find({ offset: 0, length: size })) {
-    throwIfCancelled(signal);
-    for (next = Math.max(next, alignDown(offset, PIECE_BYTES)); next < offset + length; next += PIECE_BYTES) {
-      yield { offset: next, length: Math.min(PIECE_BYTES, size - next) };
+  for (let start = 0, span = PIECE_BYTES; start < size; ) {
+    const end = Math.min(size, start + span);
+    const startedAt = performance.now();
+    for await (const { offset, length } of find({ offset: start, length: end - start })) {
+      for (next = Math.max(next, alignDown(offset, PIECE_BYTES)); next < offset + length; next += PIECE_BYTES) {
+        yield { offset: next, length: Math.min(PIECE_BYTES, size - next) };
+      }
     }
+    const quick = performance.now() - startedAt < QUICK_SEARCH_MS;
+    span = quick || !options.live ? 2 * span : Math.max(PIECE_BYTES, span / 2);
+    start = end;
+    await pace.giveWay();
+    throwIfCancelled(options.signal);
   }
 }
 
@@ -70,18 +51,23 @@ export async function sweep(chain: Chain, job: Sweep, options: SweepOptions): Pr
   const { signal, onProgress, live, speed } = options;
   const pace = new Pace(chain, options);
   const buffers: Buffer[] = [];
-  let done = 0;
+  let [done, unflushedBytes] = [0, 0];
   onProgress?.({ done, total: job.size });
-  await inParallel(piecesOf(job, signal), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
+  await inParallel(piecesOf(job, pace, options), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
     buffers[lane] ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
-    const startedAt = performance.now();
     const copiedBytes = await chain.exclusively(piece.offset, piece.offset + PIECE_BYTES, () =>
-      job.copy(piece, buffers[lane]),
+      job.copy(piece, buffers[lane], pace),
     );
     done = Math.max(done, piece.offset + piece.length);
     onProgress?.({ done, total: job.size });
-    await pace.rest(startedAt, copiedBytes);
+    await pace.rest(copiedBytes);
+    unflushedBytes += copiedBytes;
+    if (!live || unflushedBytes < LIVE_FLUSH_BYTES) return;
+    unflushedBytes = 0;
+    await job.flush();
+    pace.resume();
   });
+  await job.flush();
   throwIfCancelled(signal);
   onProgress?.({ done: job.size, total: job.size });
 }

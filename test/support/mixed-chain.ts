@@ -44,7 +44,7 @@ export const mixedChain = fc.record({
       size: fc.constantFrom(...MIXED_SIZES),
       folder: fc.constantFrom(".", ".", "other folder"),
       changes: fc.array(guestChange, { maxLength: 6 }),
-      internalSnapshot: fc.constantFrom(false, false, false, true),
+      internalSnapshot: fc.constantFrom(false, false, false, false, false, true),
       indexed: fc.boolean(),
     }),
     { minLength: 3, maxLength: 5 },

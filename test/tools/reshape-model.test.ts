@@ -16,6 +16,18 @@ import { MIXED_SIZES, makeMixedChain, mixedChain } from "../support/mixed-chain.
 import { qemu } from "../support/qemu.js";
 import { scratch } from "../support/scratch.js";
 
+/** Copying upward is refused into a layer with internal snapshots. */
+async function unlessRefused(job, child, paths, left) {
+  const refusal = await job.then(
+    () => undefined,
+    (error) => error,
+  );
+  if (!refusal) return left;
+  if (refusal.code !== "UNSUPPORTED") throw refusal;
+  expect((await qemu.info(child, "-U")).snapshots).toHaveLength(1);
+  return paths;
+}
+
 const numRuns = Number(process.env.SVD_RUNS ?? 10);
 const pick = fc.nat(59);
 
@@ -40,13 +52,12 @@ async function expectSound(paths, model) {
 const shortenings = {
   async stream(image, paths, a) {
     const base = (a % paths.length) - 1;
-    await stream(image, { base: paths[base] });
-    return [...paths.slice(0, base + 1), paths.at(-1)];
+    const left = [...paths.slice(0, base + 1), paths.at(-1)];
+    return unlessRefused(stream(image, { base: paths[base] }), paths.at(-1), paths, left);
   },
   async drop(image, paths, a) {
     const position = a % (paths.length - 1);
-    await drop(paths[position], image);
-    return paths.toSpliced(position, 1);
+    return unlessRefused(drop(paths[position], image), paths[position + 1], paths, paths.toSpliced(position, 1));
   },
   async commitMiddle(image, paths, a, b) {
     if (paths.length < 3) return shortenings.stream(image, paths, a);
@@ -87,6 +98,7 @@ test("every offline job keeps what the disk reads as, in svd and in QEMU", async
         const before = paths;
         paths = await shortenings[kind](top, paths, a, b);
         expect(before.filter((path) => !existsSync(path))).toEqual([]);
+        if (paths === before) continue;
       }
       await expectSound(paths, model);
     }
@@ -160,7 +172,10 @@ test("live jobs, whole or cancelled, lose no write and spoil no read", async () 
         const outcome = await running.catch((error) => error.code);
         // With nothing to copy, the only report after the first is of the end.
         if (outcome === undefined) paths = kind === "cancelStream" ? paths.slice(-1) : paths.slice(0, base + 1);
-        else expect(outcome).toBe("CANCELLED");
+        else
+          expect(outcome).toBe(
+            kind === "cancelStream" && disk.top.header.snapshotCount > 0 ? "UNSUPPORTED" : "CANCELLED",
+          );
       }
       await stopGuest();
       expect(disk.state.links).toHaveLength(paths.length);

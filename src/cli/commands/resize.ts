@@ -1,5 +1,5 @@
 import { parseSize } from "../../../format/size-text.js";
-import { resize } from "../../../tools/resize.js";
+import { PREALLOCATIONS, resize } from "../../../tools/resize.js";
 import { defineCommand } from "../command.js";
 import { IMAGE_FLAGS, QUIET_FLAG } from "../flags.js";
 import { sourceOptions } from "../source-options.js";
@@ -12,7 +12,7 @@ export default defineCommand({
     shrink: { type: "boolean", describe: "Allow the disk to get smaller, which deletes what lies past its new end" },
     preallocation: {
       type: "string",
-      choices: ["off", "metadata", "falloc", "full"],
+      choices: PREALLOCATIONS,
       describe: "How much of the new space to allocate now",
     },
     ...QUIET_FLAG,
