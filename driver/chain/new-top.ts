@@ -1,6 +1,6 @@
 // Puts a new qcow2 file on top of a chain: while nobody uses it, or live.
 import { statSync } from "node:fs";
-import { toSvdError } from "../../format/error.js";
+import { SvdError, toSvdError } from "../../format/error.js";
 import { layOutEmptyImage } from "../../format/qcow2/empty-image.js";
 import { AUTOCLEAR, type Header } from "../../format/qcow2/header.js";
 import type { HostFile } from "../host/file.js";
@@ -80,7 +80,14 @@ export async function prepareSnapshot(chain: Chain, path: string, header: Header
     await state.stack.backingMap(links.length).findIndex();
     return {
       switchOver: () => chain.switchTo(state),
-      finish: async (job) => void (await rebuildIndex(chain, { ...job, spare })),
+      async finish(job) {
+        await rebuildIndex(chain, { ...job, spare }).catch((thrown: unknown) => {
+          const { code, message } = toSvdError(thrown, path);
+          // Whoever took this for a snapshot that did not happen would remove the file.
+          const hint = `The snapshot has been taken all the same. Writes go to ${path}, so keep it.`;
+          throw new SvdError(code, message, { hint, cause: thrown });
+        });
+      },
       abandon,
     };
   } catch (error) {

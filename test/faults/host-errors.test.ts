@@ -1,11 +1,15 @@
 import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
+import { host, O_TMPFILE } from "../../driver/host/calls.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { SvdError } from "../../format/error.js";
+import { convert, openDisk, snapshot } from "../../src/index.js";
 import { closing } from "../../tools/open.js";
 import { serveDisk } from "../support/nbd.js";
 import { durableState } from "./rig/crash-states.js";
+import { chainOf } from "./rig/layers.js";
 import { randomFor } from "./rig/random.js";
+import { Recorder } from "./rig/recorder.js";
 import { SCENARIOS, scenarioNamed } from "./rig/scenarios.js";
 import { Trial } from "./rig/trial.js";
 
@@ -101,4 +105,28 @@ test("whichever host call fails, an NBD client gets the matching error, and goes
     await closing(server, async () => closing(await connectNbd(uri), work));
   };
   expect(await failCalls(scenarioNamed("a few guest writes"), Number.POSITIVE_INFINITY, through)).toBeGreaterThan(20);
+});
+
+test("a live snapshot that fails after the switch says that the new top is in use", async () => {
+  const recorder = new Recorder(randomFor("switch"));
+  const { at } = recorder;
+  await chainOf(1)(at);
+  await closing(await openDisk(at("0.qcow2")), async (disk) => {
+    recorder.fault = (name) => (name.startsWith("write") && disk.path === at("1.qcow2") ? "ENOSPC" : undefined);
+    const told = { code: "NO_SPACE", hint: expect.stringContaining(`Writes go to ${at("1.qcow2")}`) };
+    await expect(snapshot(disk, at("1.qcow2"))).rejects.toMatchObject(told);
+    recorder.fault = undefined;
+  });
+});
+
+test("where files cannot be made without a name, a temporary one is used and then removed", async () => {
+  const { at } = new Recorder(randomFor("names"));
+  const { open } = host;
+  host.open = (path, flags, mode) => {
+    if (flags & O_TMPFILE) throw Object.assign(new Error("no such thing here"), { code: "ENOTSUP" });
+    return open(path, flags, mode);
+  };
+  await chainOf(2)(at);
+  await expect(convert(at("1.qcow2"), at("copy"), { signal: AbortSignal.abort() })).rejects.toThrow("cancelled");
+  expect(readdirSync(at()).sort()).toEqual(["0.qcow2", "1.qcow2"]);
 });

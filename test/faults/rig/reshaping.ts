@@ -2,13 +2,16 @@
 import { writeFileSync } from "node:fs";
 import { settleAll } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
-import { create } from "../../../src/index.js";
+import { create, serve } from "../../../src/index.js";
 import { commit } from "../../../tools/commit.js";
+import { ControlClient } from "../../../tools/daemon/control-client.js";
 import { drop } from "../../../tools/drop.js";
+import { closing } from "../../../tools/open.js";
 import { rebase } from "../../../tools/rebase.js";
 import { resize } from "../../../tools/resize.js";
 import { stream } from "../../../tools/stream.js";
 import { noise } from "../../support/bytes.js";
+import { scratch } from "../../support/scratch.js";
 import { chainOf, fill, SIZE, SMALL, TINY } from "./layers.js";
 
 /** An offline job on a chain of four, whose top must read the same throughout. */
@@ -47,7 +50,26 @@ const shortOverlay = (options) => async (at) => {
   await fill(at("1.qcow2"), [90 * KiB, 11 * KiB]);
 };
 
+/** Whatever happens, starting the server again as before must lead to everything that was flushed. */
+const served = {
+  name: "snapshots and a commit in a server",
+  prepare: chainOf(2),
+  async run({ at, guest }) {
+    const sockets = scratch();
+    const server = await serve(at("1.qcow2"), { socketPath: sockets("nbd"), controlPath: sockets("control") });
+    const control = new ControlClient(sockets("control"));
+    const orders = async () => {
+      for (const name of ["2.qcow2", "3.qcow2"]) await control.snapshot([{ export: "", newTop: at(name) }]);
+      await control.runJob({ export: "", type: "commit" });
+    };
+    const work = (disk) => settleAll([orders(), guest.work(disk, 16, { count: 2, mostSectors: 16 })]);
+    await closing(server, () => guest.use(server.uri, work));
+  },
+  tops: ["1.qcow2"],
+};
+
 export const RESHAPING = [
+  served,
   offline("commit", (top) => commit(top)),
   offline("commit from the middle", (top) => commit(top, { top: "2.qcow2", base: "0.qcow2" })),
   offline("commit to a shorter base", (top) => commit(top), {

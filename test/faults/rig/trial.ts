@@ -1,9 +1,12 @@
 // One scenario on recorded files, and the verdict on any state that it can leave them in.
 import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
+import { basename } from "node:path";
 import { expect } from "vitest";
+import { isUrl } from "../../../driver/chain/backing-name.js";
 import { settleAll } from "../../../driver/job.js";
 import { openDisk } from "../../../src/index.js";
+import { followNotes } from "../../../tools/daemon/top-note.js";
 import { closing } from "../../../tools/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { ImageBytes } from "./damage.js";
@@ -32,7 +35,7 @@ export class Trial {
 
   /**
    * A scenario has `prepare(at)` and `run({ at, guest })`. `tops` names the disk that a guest uses: the first that
-   * exists. Each image in `keeps` must always read as before; each in `changes` as before or as after.
+   * exists, or where a server's notes lead from it. Each image in `keeps` must always read as before; each in `changes` as before or as after.
    */
   static async prepare(scenario) {
     const trial = new Trial();
@@ -43,7 +46,7 @@ export class Trial {
     await scenario.prepare(trial.recorder.at);
     trial.recorder.begin();
     const { keeps, changes } = trial.#scenario;
-    for (const name of [trial.#top(), ...keeps, ...changes].filter(Boolean)) {
+    for (const name of [await trial.#top(), ...keeps, ...changes].filter(Boolean)) {
       trial.#before.set(name, await trial.#qemuRead(name));
     }
     return trial;
@@ -55,7 +58,7 @@ export class Trial {
     recorder.restore(recorder.start);
     recorder.log = [];
     this.#move = undefined;
-    const ledger = new Ledger(this.#before.get(this.#top()), () => recorder.log.length);
+    const ledger = new Ledger(this.#before.get(await this.#top()), () => recorder.log.length);
     this.#ledger = ledger;
     const random = randomFor(this.#scenario.name);
     const send = (request) => (onFailure ? request().catch((error) => onFailure(error, request)) : request());
@@ -72,7 +75,7 @@ export class Trial {
         this.#move = { name, moment: recorder.log.length };
       },
       async use(name, work, options) {
-        const disk = await openDisk(recorder.at(name), options);
+        const disk = await openDisk(isUrl(name) ? name : recorder.at(name), options);
         await closing({ close: () => ledger.flush(() => disk.close()) }, () => through(disk, work));
       },
     };
@@ -82,7 +85,7 @@ export class Trial {
   /** Takes the present files for what a finished run must leave. */
   async noteOutcome() {
     for (const name of this.#scenario.changes) this.#after.set(name, await this.#qemuRead(name));
-    this.#after.set("top", this.#top());
+    this.#after.set("top", await this.#top());
   }
 
   /**
@@ -94,7 +97,7 @@ export class Trial {
     const { at } = this.recorder;
     const files = [...state.names].filter(([name]) => !name.endsWith(".part")).sort();
     const digests = files.map(([name, inode]) => [name, digest(state.files.get(inode).bytes)]);
-    const top = this.#top(moment);
+    const top = await this.#top(moment);
     const key = [top, ...digests].join();
     const isNew = !this.#readByQemu.has(key);
     const images = [top, ...keeps, ...changes].filter(Boolean);
@@ -142,9 +145,11 @@ export class Trial {
     });
   }
 
-  #top(moment = Number.POSITIVE_INFINITY) {
+  async #top(moment = Number.POSITIVE_INFINITY) {
     if (moment >= this.#move?.moment) return this.#move.name;
-    return this.#scenario.tops.find((name) => existsSync(this.recorder.at(name)));
+    const { at } = this.recorder;
+    const first = this.#scenario.tops.find((name) => existsSync(at(name)));
+    return first && basename((await followNotes(at(first))).top);
   }
 
   /** Files that differ only in guest data get the same verdict, so it is asked for once. */
