@@ -44,7 +44,7 @@ function* tables({ speed, tenfold, fleet }: Results): Generator<string> {
     yield markdownTable(["", ...Object.keys(speed), "better peer ÷ svd"], rows);
   }
   if (tenfold) {
-    const row = ["on a disk ten times the size", ...Object.values(tenfold).map(figure)];
+    const row = ["on a disk of 40 GiB that holds 6 GB", ...Object.values(tenfold).map(figure)];
     yield markdownTable(["svd's peak RSS in MB", ...Object.keys(tenfold)], [row]);
   }
   if (fleet) {

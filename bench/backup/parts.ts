@@ -81,12 +81,13 @@ export async function measureSpeed(folder: string, rounds: number): Promise<Reco
   );
 }
 
-/** svd on a disk of 40 GiB: the main one ten times over. Copies so far apart are never matched, so all is stored. */
+/** svd on a disk of 40 GiB: the main one six times over, then nothing. Copies so far apart are never matched, so all is stored. */
 export async function measureTenfold(folder: string): Promise<Record<keyof Jobs, number>> {
   const [before] = await mainDisk(folder);
   const [base, top, repository] = ["large.qcow2", "large-top.qcow2", "repository"].map((name) => join(folder, name));
   remove(base, top, repository);
-  await run("qemu-img", ["convert", "-f", "raw", "-O", "qcow2", ...new Array(10).fill(before.raw), base]);
+  await run("qemu-img", ["convert", "-f", "raw", "-O", "qcow2", ...new Array(6).fill(before.raw), base]);
+  await run("qemu-img", ["resize", base, "40G"]);
   await svd("snapshot", base, top);
   await closing(await openDisk(top), (disk) => scatterWrites([disk], 10 * WRITES, disk.size, "large"));
   await exec(SVD.init(repository));
