@@ -23,15 +23,15 @@ export const contentDefinedCut: Cutter = (data, start) => {
   return end;
 };
 
-/** The compressed size of the distinct chunks that each raw image adds to those before it, with no metadata at all. */
-export async function idealSizes(images: string[], cut: Cutter): Promise<number[]> {
+/** The compressed size of the distinct chunks of some raw images, with no metadata at all. */
+export async function idealSize(images: string[], cut: Cutter): Promise<number> {
   const zstd = await loadZstd();
   const seen = new Set<string>();
-  const sizes: number[] = [];
+  let size = 0;
   const segment = Buffer.alloc(2 * MiB);
   for (const image of images) {
     const group = Buffer.alloc(2 * GROUP_BYTES);
-    let [filled, size, doneUpTo] = [0, 0, 0];
+    let [filled, doneUpTo] = [0, 0];
     const compress = async (): Promise<void> => {
       size += (await zstd.compress(group.subarray(0, filled))).length;
       filled = 0;
@@ -55,7 +55,6 @@ export async function idealSizes(images: string[], cut: Cutter): Promise<number[
       }
     });
     await compress();
-    sizes.push(size);
   }
-  return sizes;
+  return size;
 }

@@ -48,11 +48,8 @@ function* tables({ speed, tenfold, fleet }: Results): Generator<string> {
     yield markdownTable(["svd's peak RSS in MB", ...Object.keys(tenfold)], [row]);
   }
   if (fleet) {
-    const rows = Object.entries(FLEET_ROWS).map(([key, label]) => [
-      label,
-      ...Object.values(fleet).map((sizes) => figure(sizes[key])),
-    ]);
-    yield markdownTable(["ten similar disks, MB", "as installed", "in service"], rows);
+    const rows = Object.entries(FLEET_ROWS).map(([key, label]) => [label, figure(fleet[key])]);
+    yield markdownTable(["ten similar disks", "MB"], rows);
   }
 }
 

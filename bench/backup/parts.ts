@@ -5,7 +5,7 @@ import { GiB, MiB } from "../../format/units.js";
 import { closing, openDisk } from "../../tools/open.js";
 import { alternate, median, run, svd } from "../measure.js";
 import { CONTENDERS, type Contender, type Cost, costOf, type Source, sizeOf } from "./contenders.js";
-import { alignedCut, contentDefinedCut, idealSizes } from "./ideal.js";
+import { alignedCut, contentDefinedCut, idealSize } from "./ideal.js";
 import { addFiles, makeExt4, scatterWrites, systemFiles, takeFiles } from "./images.js";
 
 const WRITES = 650;
@@ -101,52 +101,47 @@ export async function measureTenfold(folder: string): Promise<Record<keyof Jobs,
   return { full, incremental, restore };
 }
 
-/** Ten clones of one image, each with files of its own: as installed, and with scattered writes as well. */
-export async function measureFleet(folder: string): Promise<Record<string, Record<string, number>>> {
-  const home = join(folder, "fleet");
-  remove(home);
-  mkdirSync(home);
+/** Ten clones of one image, each with files of its own and scattered writes. Returns their last states. */
+async function fleetIn(folder: string): Promise<Source[]> {
+  const fleet = Array.from({ length: FLEET_SIZE }, (_, number) => sourceAt(folder, `used${number}`, `vm${number}`));
+  if (fleet.every(({ chain }) => existsSync(chain))) return fleet;
+  remove(folder);
+  mkdirSync(folder);
   const files = systemFiles();
-  const golden = join(home, "golden.raw");
+  const golden = join(folder, "golden.raw");
   makeExt4(golden, "512M", takeFiles(files, 250e6));
-  const fleets: Record<string, Source[]> = { installed: [], inService: [] };
   const small = (function* () {
     for (const file of files) if (file.sizeBytes < 5e6) yield file;
   })();
-  for (let number = 0; number < FLEET_SIZE; number++) {
-    const [fresh, used] = ["fresh", "used"].map((stem) => sourceAt(home, stem + number, `vm${number}`));
+  for (const [number, used] of fleet.entries()) {
+    const fresh = sourceAt(folder, `fresh${number}`, used.name);
     await run("cp", ["--sparse=always", golden, fresh.raw]);
     addFiles(fresh.raw, takeFiles(small, 10e6));
     await svd("convert", "-f", "raw", "-O", "qcow2", fresh.raw, fresh.chain);
     await runForADay(fresh, used, Math.round(WRITES / 4), 256 * MiB);
-    fleets.installed.push(fresh);
-    fleets.inService.push(used);
+    remove(fresh.raw);
   }
+  return fleet;
+}
 
-  const results: Record<string, Record<string, number>> = {};
-  for (const [state, fleet] of Object.entries(fleets)) {
-    const sizes: Record<string, number> = {};
-    for (const contender of CONTENDERS) {
-      const repository = join(home, `${state}-${contender.name}`);
-      await exec(contender.init(repository));
-      for (const source of fleet) await exec(contender.backup(repository, source));
-      if (contender === SVD) {
-        sizes.svdBeforeOptimize = sizeOf(repository) / 1e6;
-        await svd("repo", "optimize", repository);
-        sizes.svdSecondCopy = sizeOf(join(repository, "popular/b")) / 1e6;
-      }
-      sizes[contender.name] = sizeOf(repository) / 1e6;
-      remove(repository);
+export async function measureFleet(folder: string): Promise<Record<string, number>> {
+  const fleet = await fleetIn(join(folder, "fleet"));
+  const sizes: Record<string, number> = {};
+  for (const contender of CONTENDERS) {
+    const repository = join(folder, "fleet", contender.name);
+    remove(repository);
+    await exec(contender.init(repository));
+    for (const source of fleet) await exec(contender.backup(repository, source));
+    if (contender === SVD) {
+      sizes.svdBeforeOptimize = sizeOf(repository) / 1e6;
+      await svd("repo", "optimize", repository);
+      sizes.svdSecondCopy = sizeOf(join(repository, "popular/b")) / 1e6;
     }
-    for (const [name, cut] of Object.entries({ perfect: alignedCut, perfectContentDefined: contentDefinedCut })) {
-      const added = await idealSizes(
-        fleet.map(({ raw }) => raw),
-        cut,
-      );
-      sizes[name] = added.reduce((sum, size) => sum + size) / 1e6;
-    }
-    results[state] = sizes;
+    sizes[contender.name] = sizeOf(repository) / 1e6;
+    remove(repository);
   }
-  remove(home);
-  return results;
+  const images = fleet.map(({ raw }) => raw);
+  sizes.perfect = (await idealSize(images, alignedCut)) / 1e6;
+  sizes.perfectContentDefined = (await idealSize(images, contentDefinedCut)) / 1e6;
+  return sizes;
 }

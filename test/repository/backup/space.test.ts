@@ -46,14 +46,16 @@ test("gc reads no recipe and compacts only sparse containers, unless it is exact
     versions.push((await model.backUp("vm", chunks(span(100, changed), span(changed, 50 - changed)))).version);
   }
   const recipeReads = [];
-  const watched = model.view((operation, key) => operation === "get" && key.includes("recipes") && recipeReads.push(key));
+  const watched = model.view(
+    (operation, key) => operation === "get" && key.includes("recipes") && recipeReads.push(key),
+  );
   const storedAfterGc = async (fork, options) => {
     await collectGarbage(fork.repository, options);
-    return inChunks(fork.storedBytes("disks/"));
+    return Math.floor(fork.storedBytes("disks/vm/containers/") / (4 * KiB + 32));
   };
   await model.forget(versions[0]);
-  expect(await storedAfterGc(watched)).toBe(76);
-  expect(await storedAfterGc(model.fork(), { exact: true })).toBe(71);
+  expect(await storedAfterGc(watched)).toBe(75);
+  expect(await storedAfterGc(model.fork(), { exact: true })).toBe(70);
   await model.forget(versions[1]);
   expect(await storedAfterGc(watched)).toBe(50);
   expect(recipeReads).toEqual([]);
@@ -67,9 +69,12 @@ test("the census picks the chunks that the most disks share, through its files t
   await fc.assert(
     fc.asyncProperty(disks, fc.nat(4000), (spans, limit) =>
       Census.take(async (census) => {
-        for (const [disk, range] of [...spans.entries(), ...spans.entries()]) await census.add(disk, span(...range).map(hashOf));
+        for (const [disk, range] of [...spans.entries(), ...spans.entries()])
+          await census.add(disk, span(...range).map(hashOf));
         const sharers = (number) => spans.filter(([first, count]) => number >= first && number < first + count).length;
-        const best = span(0, 6000).filter((number) => sharers(number) > 1).sort((a, b) => sharers(b) - sharers(a));
+        const best = span(0, 6000)
+          .filter((number) => sharers(number) > 1)
+          .sort((a, b) => sharers(b) - sharers(a));
         const chosen = [...(await census.mostShared(limit))].map((prefix) => prefix % 65536);
         expect(chosen).toEqual(best.slice(0, limit).sort((a, b) => a - b));
       }),

@@ -50,10 +50,17 @@ test("throttling, server errors and broken connections are ridden out", async ()
 });
 
 test("retries are bounded, and what cannot pass is not retried", async () => {
-  const cases = [[503, "SlowDown", "UNAVAILABLE", 5], [403, "AccessDenied", "DENIED", 1], [404, "NoSuchBucket", "INVALID_ARGUMENT", 1]];
+  const cases = [
+    [503, "SlowDown", "UNAVAILABLE", 5],
+    [403, "AccessDenied", "DENIED", 1],
+    [404, "NoSuchBucket", "INVALID_ARGUMENT", 1],
+  ];
   for (const [status, name, code, tries] of cases) {
     const { store, requests } = await storeWith(() => refuse(status, name));
-    await expect(store.get("x")).rejects.toMatchObject({ code, message: expect.stringContaining("s3://bucket/faults/x") });
+    await expect(store.get("x")).rejects.toMatchObject({
+      code,
+      message: expect.stringContaining("s3://bucket/faults/x"),
+    });
     expect(requests).toHaveLength(tries);
   }
 });

@@ -24,7 +24,10 @@ test("a running disk is backed up to S3 under a key, night after night, and QEMU
   const [at, s3] = [scratch(), await startS3()];
   onTestFinished(() => s3.stop());
   writeFileSync(at("key"), "a passphrase\n");
-  const [repo, here] = ["s3://bucket/vms", { cwd: at(), env: { ...process.env, AWS_ENDPOINT_URL: s3.endpoint, SVD_KEY_FILE: "key" } }];
+  const [repo, here] = [
+    "s3://bucket/vms",
+    { cwd: at(), env: { ...process.env, AWS_ENDPOINT_URL: s3.endpoint, SVD_KEY_FILE: "key" } },
+  ];
   await svd(["repo", "init", repo], here);
   await qemu.create(at("vm.qcow2"), { size: "8M" });
   const { uri } = await serve(["--socket", at("nbd"), "--control", at("ctl"), "vm.qcow2"], here);
@@ -66,7 +69,10 @@ test("the repo commands handle backups and published images alike", async () => 
   expect(await json(["repo", "forget", repo, "a", "--keep-last", "1"])).toEqual(plan);
   await svd(["repo", "forget", repo, "golden", "--all"]);
   expect((await json(["repo", "gc", "--grace", "0", repo])).freedBytes).toBeGreaterThan(1 * MiB);
-  expect(await json(["repo", "stats", repo])).toMatchObject({ disks: [{ backups: 1 }, { backups: 1 }], images: { versions: 0 } });
+  expect(await json(["repo", "stats", repo])).toMatchObject({
+    disks: [{ backups: 1 }, { backups: 1 }],
+    images: { versions: 0 },
+  });
 
   const verdicts = [];
   for (const copy of ["a", "b"]) {
@@ -76,7 +82,10 @@ test("the repo commands handle backups and published images alike", async () => 
     const { code, stdout } = await attemptSvd(["repo", "verify", repo]);
     verdicts.push([code, ...new Set(stdout.match(/harms \w+/g))]);
   }
-  expect(verdicts).toEqual([[3, "harms no"], [2, "harms a", "harms b"]]);
+  expect(verdicts).toEqual([
+    [3, "harms no"],
+    [2, "harms a", "harms b"],
+  ]);
   await expectRefusal(["restore", "--force", repo, "a", at("golden")], "damaged");
   expectSameBytes(readFileSync(at("golden")), content);
   expect(readdirSync(at()).sort()).toEqual(["disk", "golden", "repo"]);
@@ -95,7 +104,10 @@ test("the lock of a backup that was killed holds up nothing on its own host", as
   expect(filesIn(at("repo/locks"))).toEqual([]);
 });
 
-test.each([["plain", undefined], ["encrypted", "fixture"]])("a %s repository of format 1 opens", async (kind, key) => {
+test.each([
+  ["plain", undefined],
+  ["encrypted", "fixture"],
+])("a %s repository of format 1 opens", async (kind, key) => {
   const copy = scratch()("repo");
   cpSync(fileURLToPath(new URL(`../../fixtures/backups-v1-${kind}`, import.meta.url)), copy, { recursive: true });
   const repository = await openRepository(copy, { key });
