@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { backingPath } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
 import { type IndexState, indexState } from "../driver/chain/indexing.js";
@@ -100,7 +101,7 @@ function qcow2Details({ header, geometry }: Qcow2Layer, bitmaps: BitmapInfo[]): 
 async function describe({ layer, path }: Link): Promise<ImageInfo> {
   const common = { filename: path, format: layer.format, "virtual-size": layer.size };
   if (!layer.file) return common;
-  const actualSize = { "actual-size": layer.files.reduce((sum, file) => sum + file.allocatedBytes(), 0) };
+  const actualSize = { "actual-size": layer.file.allocatedBytes() };
   if (layer.format === "raw") return { ...common, ...actualSize, "dirty-flag": false };
   const { header } = layer;
   const backing = header.backingName?.toString();
@@ -123,14 +124,32 @@ async function describeTop({ state: { links, stack } }: Chain): Promise<TopInfo>
   return { ...(await describe(links[links.length - 1])), svd };
 }
 
-/** Describes an image. Like qemu-img, it does so even if the backing chain is broken. */
+/** The top alone, even without its data file. */
+async function describeAlone(path: string, options: SourceOptions): Promise<TopInfo> {
+  try {
+    return await closing(await openChain(path, { ...options, readOnly: true, topOnly: true }), describeTop);
+  } catch (error) {
+    // If the image is there, what is missing is a file that it names.
+    if (!(error instanceof SvdError && error.code === "NOT_FOUND" && existsSync(path))) throw error;
+    const { openBareLayer } = await import("./edit-qcow2.js");
+    return closing(await openBareLayer(path, options.forceShare ? "unlocked" : "read"), async (layer) => ({
+      ...(await describe({ layer, path })),
+      svd: { index: await indexState([layer]), layers: 1 },
+    }));
+  }
+}
+
+/** Describes an image. Like qemu-img, it does so even if the files that it names are missing. */
 export async function info(path: string, options: SourceOptions = {}): Promise<TopInfo> {
-  const chain = await openChain(path, { ...options, readOnly: true }).catch(async (error: unknown) => {
+  let chain: Chain;
+  try {
+    chain = await openChain(path, { ...options, readOnly: true });
+  } catch (error) {
     if (!(error instanceof SvdError) || (error.code === "DENIED" && options.confine !== undefined)) throw error;
-    const top = await openChain(path, { ...options, readOnly: true, topOnly: true });
+    const top = await describeAlone(path, options);
     options.onNotice?.(error.message);
     return top;
-  });
+  }
   return closing(chain, describeTop);
 }
 

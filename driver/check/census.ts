@@ -189,7 +189,8 @@ export class Census {
       if (fault) this.#findings.corruption(`the L2 entry for offset 0x${hex(guestOffset)} ${fault}`, references);
       if (hostOffset === undefined) continue;
       if (!compressed && entry.dataMask === 0 && hostOffset % clusterSize !== 0) this.hasMisalignedZeroes = true;
-      if (active) {
+      // At the start of a data file, qemu-img cannot tell preallocated zeroes from plain ones.
+      if (active && (compressed || extendedL2 || hostOffset > 0 || entry.dataMask !== 0)) {
         clusters.allocated++;
         if (compressed) clusters.compressed++;
         if (compressed || (follower !== undefined && hostOffset !== follower)) clusters.fragmented++;

@@ -1,5 +1,5 @@
 // Checks one qcow2 file, and changes nothing.
-import { viewOf } from "../../format/qcow2/table-entry.js";
+import { TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import { type JobOptions, throwIfCancelled } from "../job.js";
 import { type Flag, l1Flags, l2Flags } from "../qcow2/copied-flags.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
@@ -20,10 +20,10 @@ export interface Examination {
 export interface WrongFlags {
   hostOffset: number;
   bytes: Buffer;
-  wrong: (Flag & { description: string })[];
+  wrong: Iterable<Flag & { describe(): string }>;
 }
 
-/** The active tables in which some copied flags disagree with the stored refcounts. */
+/** The active tables, each with those of its copied flags that disagree with the stored refcounts. */
 export async function* wrongFlags(
   layer: Qcow2Layer,
   { census, refcounts }: Examination,
@@ -33,20 +33,22 @@ export async function* wrongFlags(
   const reader = new TableReader(file);
   const l2Tables = [...census.l2Tables].filter(([, { active }]) => active).sort(([a], [b]) => a - b);
   const l1 = placeOfL1(header);
+  function* wrongIn(table: Buffer, isL1: boolean): WrongFlags["wrong"] {
+    for (const { at, cluster, copied } of (isL1 ? l1Flags : l2Flags)(geometry, table)) {
+      const refcount = !isL1 && geometry.hasDataFile ? 1 : refcounts.get(cluster);
+      if (copied === (refcount === 1)) continue;
+      const describe = (): string => {
+        const what = isL1 ? `L2 cluster: l1_index=${at / TABLE_ENTRY_BYTES} l1_entry` : "data cluster: l2_entry";
+        return `OFLAG_COPIED ${what}=${hex(table.readBigUInt64BE(at))} refcount=${refcount}`;
+      };
+      yield { at, cluster, copied, describe };
+    }
+  }
   for (const place of [l1, ...l2Tables.map(([hostOffset]) => ({ hostOffset, sizeBytes: geometry.clusterSize }))]) {
     throwIfCancelled(signal);
     const bytes = await reader.read(place.hostOffset, place.sizeBytes);
     if (!bytes) continue;
-    const wrong: WrongFlags["wrong"] = [];
-    for (const flag of (place === l1 ? l1Flags : l2Flags)(geometry, bytes)) {
-      const refcount = place !== l1 && geometry.hasDataFile ? 1 : refcounts.get(flag.cluster);
-      if (flag.copied === (refcount === 1)) continue;
-      const entry = hex(viewOf(bytes).getBigUint64(flag.at));
-      const what =
-        place === l1 ? `L2 cluster: l1_index=${flag.at / 8} l1_entry=${entry}` : `data cluster: l2_entry=${entry}`;
-      wrong.push({ ...flag, description: `OFLAG_COPIED ${what} refcount=${refcount}` });
-    }
-    if (wrong.length > 0) yield { hostOffset: place.hostOffset, bytes, wrong };
+    yield { hostOffset: place.hostOffset, bytes, wrong: wrongIn(bytes, place === l1) };
   }
 }
 
@@ -72,7 +74,7 @@ export async function examine(layer: Qcow2Layer, job: CheckJob = {}): Promise<Ex
   const examination = await examineRefcounts(layer, job);
   const { findings, census } = examination;
   for await (const { wrong } of wrongFlags(layer, examination, job)) {
-    for (const { description } of wrong) findings.corruption(description);
+    for (const { describe } of wrong) findings.corruption(describe);
   }
   const incomplete = census.incompleteSnapshots;
   if (incomplete > 0) findings.corruption(`${incomplete} entries of the snapshot table are incomplete`, incomplete);

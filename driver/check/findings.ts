@@ -21,9 +21,10 @@ export class Findings {
     this.#onFinding = onFinding;
   }
 
-  corruption(what: string, times = 1): void {
+  /** A function spares the wording of faults that are only counted. */
+  corruption(what: string | (() => string), times = 1): void {
     this.corruptions += times;
-    this.tell(`ERROR ${what}`);
+    if (this.#onFinding && this.#lines <= MOST_LINES) this.tell(`ERROR ${typeof what === "string" ? what : what()}`);
   }
 
   leak(what: string): void {

@@ -157,13 +157,15 @@ class Repair {
         (_, i) => hostOffset / geometry.clusterSize + i,
       );
       if (clusters.some((cluster) => census.isOverlaid(cluster))) continue;
-      await clearAutoclearBits(this.#layer);
-      for (const { at, cluster, copied, description } of wrong) {
+      const before = this.corruptionsFixed;
+      for (const { at, cluster, copied, describe } of wrong) {
         // A refcount that is too narrow for its references must not let a shared cluster be written.
         if (!copied && !geometry.hasDataFile && census.references.get(cluster) !== 1) continue;
+        this.#fixed(describe());
         setCopied(viewOf(bytes), at, !copied);
-        this.#fixed(description);
       }
+      if (this.corruptionsFixed === before) continue;
+      await clearAutoclearBits(this.#layer);
       await file.write(hostOffset, bytes);
     }
     await file.sync();
