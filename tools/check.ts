@@ -44,6 +44,7 @@ interface Outcome {
   index: IndexVerdict;
   totalClusters: number;
   isDirty: boolean;
+  headerChanged: boolean;
   leaksFixed: number;
   corruptionsFixed: number;
 }
@@ -70,12 +71,19 @@ async function checkOnce(path: string, options: CheckOptions): Promise<Outcome> 
       throw new Uncheckable("UNSUPPORTED", "a raw image has nothing to check", { file: path });
     const index: IndexVerdict =
       subject instanceof Chain ? await verifyIndex(subject.state.stack, options) : { state: "none" };
+    const { header } = layer;
     if (options.repair) layer.file.allowWriting();
     const result = options.repair
       ? await repair(layer, options.repair, options)
       : { after: await examine(layer, options), leaksFixed: 0, corruptionsFixed: 0 };
     const totalClusters = Math.ceil(layer.size / layer.geometry.clusterSize);
-    return { ...result, index, totalClusters, isDirty: Boolean(layer.header.incompatible & INCOMPATIBLE.dirty) };
+    return {
+      ...result,
+      index,
+      totalClusters,
+      headerChanged: layer.header !== header,
+      isDirty: Boolean(layer.header.incompatible & INCOMPATIBLE.dirty),
+    };
   });
 }
 
@@ -84,7 +92,7 @@ async function finishRepair(path: string, outcome: Outcome, options: CheckOption
   const { findings, census } = outcome.after;
   const { state } = outcome.index;
   const incomplete = options.repair === "all" ? census.incompleteSnapshots : 0;
-  const changed = outcome.leaksFixed + outcome.corruptionsFixed > 0;
+  const changed = outcome.headerChanged || outcome.leaksFixed + outcome.corruptionsFixed > 0;
   if (!changed && incomplete === 0 && state !== "stale" && state !== "wrong") return outcome;
   const isSound = findings.failures + findings.corruptions === incomplete;
   if (isSound) {

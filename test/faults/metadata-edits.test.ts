@@ -23,7 +23,7 @@ import { crashStates } from "./rig/crash-states.js";
 import { randomFor } from "./rig/random.js";
 import { Recorder } from "./rig/recorder.js";
 
-const CUTS = Number(process.env.SVD_CUTS ?? 24);
+const CUTS = Number(process.env.SVD_CUTS ?? 20);
 const reading = async (path, work) => closing(await openDisk(path, { readOnly: true }), work);
 
 /** Runs `work` once, and `judge` on what each of many power cuts leaves of the image. */

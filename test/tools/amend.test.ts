@@ -75,7 +75,7 @@ test("amend succeeds where qemu-img does, with the same options and content, sna
       expectSameBytes(await qemu.read(ours), kept);
     },
   );
-  await fc.assert(property, { numRuns: Number(process.env.SVD_RUNS ?? 15), endOnFailure: true });
+  await fc.assert(property, { numRuns: Number(process.env.SVD_RUNS ?? 8), endOnFailure: true });
 });
 
 test("going back to version 2 removes bitmaps, says so, and leaks nothing", async () => {

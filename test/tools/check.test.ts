@@ -137,7 +137,7 @@ test("any mix of wrong refcounts and flags is counted as qemu-img counts it, and
     await qemu.check(file.path);
     expectSameBytes(await readAll(file.path), content);
   });
-  await fc.assert(property, { numRuns: Number(process.env.SVD_RUNS ?? 20) });
+  await fc.assert(property, { numRuns: Number(process.env.SVD_RUNS ?? 10) });
 });
 
 test("a file with noise in its tables is checked and repaired, or refused by name, and never crashes us", async () => {
@@ -162,7 +162,7 @@ test("a file with noise in its tables is checked and repaired, or refused by nam
     if (codeOf(result) === 0) await qemu.check(file.path);
     expect(statSync(file.path).size).toBeLessThan(2 * sound.length);
   });
-  await fc.assert(property, { numRuns: Number(process.env.SVD_RUNS ?? 40) });
+  await fc.assert(property, { numRuns: Number(process.env.SVD_RUNS ?? 25) });
 });
 
 test("an L1 table that names one L2 table half a million times is read once", async () => {

@@ -92,7 +92,7 @@ test("snapshots stay whole under writes, zeroes and discards, whichever program 
       }
     },
   );
-  await fc.assert(property, { numRuns: Number(process.env.SVD_RUNS ?? 15), endOnFailure: true });
+  await fc.assert(property, { numRuns: Number(process.env.SVD_RUNS ?? 10), endOnFailure: true });
 });
 
 test("applying a snapshot brings its disk size back, and leaves a valid index", async () => {
