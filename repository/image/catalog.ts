@@ -25,7 +25,7 @@ import { ImageSource } from "./source.js";
 
 export { gcImages, type ImageGcOptions, type ImageGcResult } from "./generations.js";
 export type { ImageVersion } from "./manifest.js";
-export { IMAGES_PREFIX, listImageVersions } from "./objects.js";
+export { listImageVersions } from "./objects.js";
 
 export interface ImageSummary extends ImageVersion {
   created: Date;
@@ -36,8 +36,6 @@ export interface ImageSummary extends ImageVersion {
 
 export interface ImageStats {
   versions: number;
-  /** The sum over all versions. */
-  dataBytes: number;
   /** Everything under the prefix, garbage included. */
   storedBytes: number;
 }
@@ -83,10 +81,8 @@ export function forgetImage(store: Store, version: ImageVersion): Promise<void> 
 }
 
 export async function imageStats(store: Store): Promise<ImageStats> {
-  const images = await listImages(store);
   return {
-    versions: images.length,
-    dataBytes: images.reduce((sum, { dataBytes }) => sum + dataBytes, 0),
+    versions: (await listImageVersions(store)).length,
     storedBytes: (await listAll(store, IMAGES_PREFIX)).reduce((sum, { sizeBytes }) => sum + sizeBytes, 0),
   };
 }

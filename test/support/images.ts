@@ -1,7 +1,7 @@
 import { onTestFinished } from "vitest";
 import { CHUNK_SIZE } from "../../repository/cache/chunk.js";
-import { publishImage } from "../../repository/image/publish.js";
 import { initRepository } from "../../repository/repository.js";
+import { publish } from "../../tools/publish/publish.js";
 import { openRepositoryDisk } from "../../tools/repository-disk.js";
 import { noise } from "./bytes.js";
 import { MemoryDisk } from "./memory-disk.js";
@@ -18,7 +18,7 @@ export function chunksOf(seeds, dataBytes = 1024) {
 export const seedsUpTo = (count) => Array.from({ length: count }, (_, at) => at + 1);
 
 export const publishBytes = (repository, name, content, options = {}) =>
-  publishImage(repository, new MemoryDisk(content), { name, ...options });
+  publish(new MemoryDisk(content), repository, { name, ...options });
 
 /** A store that holds `content` as the image "app". */
 export async function storeWithImage(content) {

@@ -91,6 +91,6 @@ export async function openBundle(path: string, workspace: Workspace, signal?: Ab
   if ((await stat(path)).isDirectory()) return folderBundle(path);
   if (!compressionOf(await readHead(path))) return archiveBundle(path);
   const unpacked = workspace.path("archive.tar");
-  await pipeline(limitBytes(decompress(createReadStream(path))), createWriteStream(unpacked), { signal });
+  await pipeline(limitBytes(decompress(createReadStream(path)), signal), createWriteStream(unpacked));
   return archiveBundle(unpacked);
 }

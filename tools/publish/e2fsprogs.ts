@@ -43,6 +43,7 @@ class E2fsprogs {
   ) {}
 
   async run(program: string, args: string[], { quiet = false } = {}): Promise<Outcome> {
+    throwIfCancelled(this.signal);
     const PATH = [process.env.PATH, "/usr/sbin", "/sbin"].filter(Boolean).join(delimiter);
     const clock = { TZ: "UTC", E2FSPROGS_FAKE_TIME: CLOCK, E2FSCK_TIME: CLOCK };
     const settings = { MKE2FS_CONFIG: "mke2fs.conf", E2FSCK_CONFIG: "/dev/null" };

@@ -1,7 +1,7 @@
 // A container image as one ext4 file system. The same image always gives the same bytes.
 
 import { HostFile } from "../../driver/host/file.js";
-import { type JobOptions, throwIfCancelled } from "../../driver/job.js";
+import type { JobOptions } from "../../driver/job.js";
 import { RawDisk } from "../../driver/raw-disk.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { alignUp, GiB, MiB, TiB } from "../../format/units.js";
@@ -40,11 +40,10 @@ class Unpacker {
   ) {}
 
   async unpack(layer: Layer): Promise<SpooledEntry[]> {
-    const reader = new ByteReader(limitBytes(await layer.open()));
+    const reader = new ByteReader(limitBytes(await layer.open(), this.signal));
     const entries: SpooledEntry[] = [];
     try {
       for await (const entry of readTar(reader)) {
-        throwIfCancelled(this.signal);
         if (++this.entries > MOST_ENTRIES) throw new SvdError("LIMIT", `the image has over ${MOST_ENTRIES} entries`);
         this.contentBytes += alignUp(entry.sizeBytes, BLOCK_BYTES);
         checkUnpackedSize(this.contentBytes);

@@ -1,3 +1,4 @@
+import type { Disk } from "../../driver/disk.js";
 import { SvdError } from "../../format/error.js";
 import { type PublishImageOptions, type PublishResult, publishImage } from "../../repository/image/publish.js";
 import { checkName } from "../../repository/names.js";
@@ -10,11 +11,16 @@ import { Workspace } from "./workspace.js";
 export interface PublishOptions extends PublishImageOptions, SourceOptions, FlattenOptions {}
 
 /**
- * Publishes a disk image, an NBD URI, an OCI layout or a `docker save` archive. Stating `format` makes it a disk,
- * whatever it looks like.
+ * Publishes a disk image, an NBD URI, an open disk, an OCI layout or a `docker save` archive. Stating `format`
+ * makes a file a disk, whatever it looks like.
  */
-export async function publish(source: string, repository: Repository, options: PublishOptions): Promise<PublishResult> {
+export async function publish(
+  source: string | Disk,
+  repository: Repository,
+  options: PublishOptions,
+): Promise<PublishResult> {
   checkName(options.name);
+  if (typeof source !== "string") return publishImage(repository, source, options);
   const publishDisk = async (name: string, opening: SourceOptions): Promise<PublishResult> =>
     closing(await openDisk(name, { ...opening, readOnly: true }), (disk) => publishImage(repository, disk, options));
 

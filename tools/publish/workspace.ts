@@ -1,6 +1,7 @@
 import { mkdtemp, rm, writeFile } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
+import { throwIfCancelled } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { formatSize } from "../../format/size-text.js";
 import { GiB } from "../../format/units.js";
@@ -13,9 +14,11 @@ export function checkUnpackedSize(sizeBytes: number): void {
   throw new SvdError("LIMIT", `the image unpacks to more than ${formatSize(MOST_UNPACKED_BYTES)}`);
 }
 
-export async function* limitBytes(bytes: Bytes): Bytes {
+/** Ends a stream that is too long, or is no longer wanted. */
+export async function* limitBytes(bytes: Bytes, signal: AbortSignal | undefined): Bytes {
   let sizeBytes = 0;
   for await (const piece of bytes) {
+    throwIfCancelled(signal);
     sizeBytes += piece.length;
     checkUnpackedSize(sizeBytes);
     yield piece;

@@ -23,8 +23,14 @@ test("a chunk is stored once for each salt, and zeroes never", async () => {
   expect(await publish("c", [3, 2, 1], { salt: "other" })).toMatchObject({ newChunks: 3 });
   expect(await publish("empty", [0, 0])).toMatchObject({ chunks: 0 });
   expect(repository.store.keys("images/chunks/")).toHaveLength(6);
-  expect((await listImages(repository.store)).map(({ name }) => name)).toEqual(["a", "a", "b", "c", "empty"]);
-  expect(await imageStats(repository.store)).toMatchObject({ versions: 5, dataBytes: 12 * 1024 });
+  expect((await listImages(repository.store)).map(({ name, dataBytes }) => `${name} ${dataBytes}`)).toEqual([
+    "a 3072",
+    "a 3072",
+    "b 3072",
+    "c 3072",
+    "empty 0",
+  ]);
+  expect(await imageStats(repository.store)).toMatchObject({ versions: 5 });
 });
 
 test("the store sees no plaintext, and the manifest's readable part cannot be changed or moved", async () => {
