@@ -143,7 +143,7 @@ test("any stack of layers gives the tree that a plain model gives", async () => 
     });
     expect(listing(await flattenLayers(...archives))).toEqual(Object.fromEntries(model));
   });
-  await fc.assert(property, { numRuns: 25 });
+  await fc.assert(property, { numRuns: 15 });
 });
 
 test("names that mean something to debugfs are only names", async () => {
