@@ -69,18 +69,19 @@ export async function readTable(repository: Repository, edition: string, fetch: 
 
 const blockContext = (edition: string, part: Part, group: number): string => `${edition}/${part}/${group}`;
 
-/** The hashes or the data of the chunks that a group stores, back to back. */
+/** The hashes or the data of the chunks that a group stores, back to back. Data goes `into` a buffer that fits it. */
 export async function readBlock(
   repository: Repository,
   table: Table,
   part: Part,
   group: number,
   fetch: Fetch,
+  into?: Buffer,
 ): Promise<Buffer> {
   const { slots, [part]: range } = table.groups[group];
+  const [context, block] = [blockContext(table.edition, part, group), await fetch(range)];
   // Hashes do not compress.
-  const open = part === "data" ? unpack : unseal;
-  const content = await open(repository, blockContext(table.edition, part, group), await fetch(range));
+  const content = part === "data" ? await unpack(repository, context, block, into) : unseal(repository, context, block);
   if (content.length !== slots.length * PART_UNIT[part]) throw new SvdError("CORRUPT", "a group has the wrong length");
   return content;
 }

@@ -39,11 +39,12 @@ export async function pack(repository: Repository, context: string, content: Buf
   return seal(repository, context, Buffer.concat([length, frame, padding]));
 }
 
-export async function unpack(repository: Repository, context: string, block: Buffer): Promise<Buffer> {
+/** Content of just the length of `into` goes there, which saves a buffer. */
+export async function unpack(repository: Repository, context: string, block: Buffer, into?: Buffer): Promise<Buffer> {
   const packed = unseal(repository, context, block);
   const length = packed.readUInt32BE(0);
   if (length <= MAX_CONTENT_BYTES) {
-    const content = Buffer.allocUnsafe(length);
+    const content = into?.length === length ? into : Buffer.allocUnsafe(length);
     if ((await (await loadZstd()).decompress(packed.subarray(LENGTH_SIZE), content)) === length) return content;
   }
   throw new SvdError("CORRUPT", "a block has the wrong length");

@@ -98,11 +98,7 @@ export class Shelf {
   }
 
   block(table: Table, part: Part, group: number): Promise<Buffer> {
-    return this.#blocks[part].get(`${table.edition}/${group}`, () =>
-      readSound(this.repository, this.copiesOf(table.edition), (fetch) =>
-        readBlock(this.repository, table, part, group, fetch),
-      ),
-    );
+    return this.#blocks[part].get(`${table.edition}/${group}`, () => this.#fetchBlock(table, part, group));
   }
 
   /** Fills `target` with the hashes or the data of a range of slots, wherever they are kept. */
@@ -130,6 +126,12 @@ export class Shelf {
     });
   }
 
+  #fetchBlock(table: Table, part: Part, group: number, into?: Buffer): Promise<Buffer> {
+    return readSound(this.repository, this.copiesOf(table.edition), (fetch) =>
+      readBlock(this.repository, table, part, group, fetch, into),
+    );
+  }
+
   /** The slots lie in one group. */
   async #readStored(table: Table, part: Part, slot: number, count: number, target: Buffer): Promise<void> {
     const group = Math.floor(slot / GROUP_SLOTS);
@@ -138,6 +140,11 @@ export class Shelf {
     if (rank < 0 || slots[rank + count - 1] !== slot + count - 1) {
       const file = objectName(this.repository.store, this.folders[0] + table.edition);
       throw new SvdError("CORRUPT", "a chunk is no longer there", { file });
+    }
+    if (part === "data" && count === slots.length) {
+      // Most of a restore: no one else wants this group, so it skips the cache.
+      await this.#fetchBlock(table, part, group, target.subarray(0, count * PART_UNIT.data));
+      return;
     }
     (await this.block(table, part, group)).copy(target, 0, rank * PART_UNIT[part], (rank + count) * PART_UNIT[part]);
   }
