@@ -3,6 +3,7 @@ import { createCipheriv, createHash } from "node:crypto";
 import { mkdirSync } from "node:fs";
 import { basename, join } from "node:path";
 import type { Disk } from "../driver/disk.js";
+import { host } from "../driver/host/calls.js";
 import type { JobOptions } from "../driver/job.js";
 import { isZero, KiB, MiB } from "../format/units.js";
 import { makeImage } from "../tools/new-image.js";
@@ -49,8 +50,18 @@ function deal({ depth, size, fill = 0.9, spread = "even", seed = 1, source }: Ch
   return layers;
 }
 
-/** Returns the path of the top. */
+/** Returns the path of the top. Such a chain can be made again, so the process skips all flushes meanwhile. */
 export async function generateChain(recipe: ChainRecipe): Promise<string> {
+  const { sync, syncFolder } = host;
+  host.sync = host.syncFolder = async () => {};
+  try {
+    return await writeLayers(recipe);
+  } finally {
+    Object.assign(host, { sync, syncFolder });
+  }
+}
+
+async function writeLayers(recipe: ChainRecipe): Promise<string> {
   const { folder, depth, size, index = true, seed = 1, source, onProgress } = recipe;
   mkdirSync(folder, { recursive: true });
   const layers = deal(recipe);
