@@ -51,14 +51,9 @@ export interface ImageInfo {
   "backing-filename-format"?: string;
   snapshots?: InternalSnapshotInfo[];
   "format-specific"?: { type: "qcow2"; data: Qcow2Details };
-  /**
-   * `layers` counts this image and those below it that could be opened. Only the top of a chain has this key:
-   * reads use its index alone.
-   */
-  svd?: { index: IndexState; layers: number };
+  /** `layers` counts this image and those below it that could be opened. */
+  svd: { index: IndexState; layers: number };
 }
-
-type TopInfo = ImageInfo & Required<Pick<ImageInfo, "svd">>;
 
 async function bitmapsOf(layer: Qcow2Layer): Promise<BitmapInfo[]> {
   const { entries } = await (await import("../driver/qcow2/stored-bitmaps.js")).readBitmapDirectory(layer);
@@ -98,7 +93,7 @@ function qcow2Details({ header, geometry }: Qcow2Layer, bitmaps: BitmapInfo[]): 
   };
 }
 
-async function describe({ layer, path }: Link): Promise<ImageInfo> {
+async function describe({ layer, path }: Link): Promise<Omit<ImageInfo, "svd">> {
   const common = { filename: path, format: layer.format, "virtual-size": layer.size };
   if (!layer.file) return common;
   const actualSize = { "actual-size": layer.file.allocatedBytes() };
@@ -119,13 +114,14 @@ async function describe({ layer, path }: Link): Promise<ImageInfo> {
   };
 }
 
-async function describeTop({ state: { links, stack } }: Chain): Promise<TopInfo> {
-  const svd = { index: await indexState(stack.layers), layers: links.length };
-  return { ...(await describe(links[links.length - 1])), svd };
+async function describeInChain({ state: { links, stack } }: Chain, position = links.length - 1): Promise<ImageInfo> {
+  // Reads use the top's index alone, so only its pages are worth reading through.
+  const index = await indexState(stack.layers, { position, thorough: position === links.length - 1 });
+  return { ...(await describe(links[position])), svd: { index, layers: position + 1 } };
 }
 
 /** The top alone, even without its data file. */
-async function describeAlone(path: string, options: SourceOptions): Promise<TopInfo> {
+async function describeAlone(path: string, options: SourceOptions): Promise<ImageInfo> {
   try {
     return await closing(await openChain(path, { ...options, readOnly: true, topOnly: true }), describeTop);
   } catch (error) {
@@ -140,7 +136,7 @@ async function describeAlone(path: string, options: SourceOptions): Promise<TopI
 }
 
 /** Describes an image. Like qemu-img, it does so even if the files that it names are missing. */
-export async function info(path: string, options: SourceOptions = {}): Promise<TopInfo> {
+export async function info(path: string, options: SourceOptions = {}): Promise<ImageInfo> {
   let chain: Chain;
   try {
     chain = await openChain(path, { ...options, readOnly: true });
@@ -150,14 +146,14 @@ export async function info(path: string, options: SourceOptions = {}): Promise<T
     options.onNotice?.(error.message);
     return top;
   }
-  return closing(chain, describeTop);
+  return closing(chain, describeInChain);
 }
 
 /** Describes every layer of a chain, the top first. */
 export async function chainInfo(path: string, options: SourceOptions = {}): Promise<ImageInfo[]> {
   return closing(await openChain(path, { ...options, readOnly: true }), async (chain) => {
-    const layers: ImageInfo[] = [await describeTop(chain)];
-    for (const link of chain.state.links.slice(0, -1).reverse()) layers.push(await describe(link));
+    const layers: ImageInfo[] = [];
+    for (let i = chain.state.links.length - 1; i >= 0; i--) layers.push(await describeInChain(chain, i));
     return layers;
   });
 }

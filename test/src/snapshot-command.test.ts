@@ -24,6 +24,8 @@ test("create -b stores the name as typed, and snapshot stores it relative to the
     "backing-filename": "../clone",
     svd: { index: "valid", layers: 3 },
   });
+  const chain = JSON.parse(await svd(["info", "--backing-chain", "--output", "json", at("later/next")]));
+  expect(chain.map(({ svd }) => `${svd.layers} ${svd.index}`)).toEqual(["3 valid", "2 valid", "1 none"]);
   await qemu.check(at("later/next"));
 });
 

@@ -29,7 +29,7 @@ function* linesOf(image: ImageInfo): Generator<string> {
   if (image["backing-filename-format"]) yield `backing file format: ${image["backing-filename-format"]}`;
   if (image.snapshots) yield* snapshotLines(image.snapshots);
   yield* outline("Format specific information", image["format-specific"].data);
-  if (image.svd) yield* outline("SVD information", image.svd);
+  yield* outline("SVD information", image.svd);
 }
 
 export default defineCommand({
@@ -41,7 +41,7 @@ export default defineCommand({
     ...IMAGE_FLAGS,
     ...FORCE_SHARE_FLAG,
   },
-  examples: [["svd info --backing-chain --output json top.qcow2", "Every layer, and the state of the top's index"]],
+  examples: [["svd info --backing-chain --output json top.qcow2", "Every layer, and the state of its index"]],
   async run({ flags, operands: [path], job, print, printJson }) {
     const result = await (flags["backing-chain"] ? chainInfo : info)(path, sourceOptions(flags, job));
     if (flags.output === "json") printJson(result);
