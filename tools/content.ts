@@ -63,6 +63,15 @@ export interface PlaceOptions extends Partial<Range>, Pick<JobOptions, "signal">
 /** A chain's locations in batches, with the holes of preallocated layers marked. */
 export async function* placesOf(chain: Chain, options: PlaceOptions = {}): AsyncGenerator<Place[]> {
   const { layers } = chain.state.stack;
+  // The last stretch without holes found in each layer. It spares most seeks, and most layers a look at their refcounts.
+  const solid = new Map<Qcow2Layer, { start: number; end: number }>();
+  const meetsHole = ({ hostOffset, length }: Location, layer: Qcow2Layer): boolean => {
+    const known = solid.get(layer);
+    if (known && known.start <= hostOffset && hostOffset + length <= known.end) return false;
+    const { hole, end } = layer.dataFile.extentAt(hostOffset);
+    if (!hole) solid.set(layer, { start: hostOffset, end });
+    return hole || end < hostOffset + length;
+  };
   const preallocated = new Map<number, boolean>();
   for await (const locations of allLocations(chain, options.offset, options.length)) {
     throwIfCancelled(options.signal);
@@ -70,7 +79,8 @@ export async function* placesOf(chain: Chain, options: PlaceOptions = {}): Async
     for (const location of locations) {
       const { kind, layerIndex, length } = location;
       const layer = layers[layerIndex];
-      if (kind === "data" && layer.format === "qcow2" && (options.exact || length >= WORTH_A_SEEK_BYTES)) {
+      const worthAsking = kind === "data" && (options.exact || length >= WORTH_A_SEEK_BYTES);
+      if (worthAsking && layer.format === "qcow2" && meetsHole(location, layer)) {
         // Reading needs no refcounts, so damage to them must not stop it.
         if (!preallocated.has(layerIndex))
           preallocated.set(layerIndex, await looksPreallocated(layer).catch(() => false));

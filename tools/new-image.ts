@@ -1,5 +1,5 @@
 // Makes an image file, lets the caller fill it, and gives it its name only when it is whole.
-import { realpathSync, statSync } from "node:fs";
+import { existsSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { backingPath, isUrl } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
@@ -135,6 +135,7 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
   const job = { signal, onProgress: fill ? undefined : image.onProgress };
   const pending = image.asSnapshot && below ? pendingSnapshot(below, path) : new PendingFile(path, { replace: true });
   let data: PendingFile | undefined;
+  const dataIsNew = !existsSync(options.dataFile ?? "");
   let chain: Chain | undefined;
   try {
     if (options.dataFile) data = new PendingFile(options.dataFile, { replace: true });
@@ -157,7 +158,10 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
     }
     throwIfCancelled(signal);
     await data?.publish({ durable });
-    await pending.publish({ durable });
+    await pending.publish({ durable }).catch((error: unknown) => {
+      if (dataIsNew) data?.withdraw();
+      throw error;
+    });
     // All is written, so closing must not flush what `durable` left to the kernel.
     pending.file.volatile = true;
   } finally {
