@@ -1,0 +1,107 @@
+// npx tsx bench/commands/main.ts [--keep FOLDER] [--only PATTERN] [--rounds N]
+// Times svd's commands beside qemu-img's. `--keep` reuses the images of an earlier run; `--only` picks rows by
+// title, and keeps the stored results of the others.
+import { existsSync, mkdtempSync, readFileSync, rmSync, statSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { parseArgs } from "node:util";
+import {
+  describeMachine,
+  figure,
+  fromRoot,
+  markdownTable,
+  run,
+  type Spread,
+  SVD,
+  saveResult,
+  seconds,
+  spreadOf,
+} from "../measure.js";
+import { CASES, type Case, type Contender, OUTPUT } from "./cases.js";
+import { prepareImages } from "./images.js";
+
+/** A row gets no further round once it has taken this long. */
+const BUDGET_SECONDS = 9;
+/** qemu-img is stopped once it has taken this many times what the target asks, which settles the row. */
+const PATIENCE = 1.5;
+
+interface Timing extends Spread {
+  command: string;
+  runs: number;
+  /** The times are lower bounds. */
+  stopped: boolean;
+  outputBytes?: number;
+}
+
+interface Row {
+  title: string;
+  target: string;
+  svd: Timing;
+  peer: Timing;
+}
+
+async function runOnce({ program, args, before }: Contender, limitSeconds?: number): Promise<number> {
+  rmSync(OUTPUT, { force: true });
+  await before?.();
+  const [file, words] = program === "svd" ? [process.execPath, [SVD, ...args]] : [program, args];
+  return seconds(() =>
+    run(file, words, limitSeconds).catch((error) => {
+      if (!error.killed || limitSeconds === undefined) throw error;
+    }),
+  );
+}
+
+async function measureCase({ title, target, ours, peers, speedup, verify }: Case, rounds: number): Promise<Row> {
+  const contenders = [ours, ...peers];
+  const records = contenders.map(() => ({ samples: [] as number[], stopped: false, outputBytes: 0 }));
+  const spent = (): number => records.flatMap(({ samples }) => samples).reduce((sum, time) => sum + time, 0);
+  for (let round = 0; round < rounds && spent() < BUDGET_SECONDS; round++) {
+    for (const i of round % 2 === 0 ? contenders.keys() : [...contenders.keys()].reverse()) {
+      const record = records[i];
+      const limit = speedup && i > 0 ? Math.ceil(PATIENCE * speedup * records[0].samples[0]) : undefined;
+      const time = await runOnce(contenders[i], limit);
+      record.samples.push(time);
+      record.stopped ||= limit !== undefined && time >= limit;
+      record.outputBytes = statSync(OUTPUT, { throwIfNoEntry: false })?.size ?? 0;
+      if (i === 0 && round === 0) await verify?.();
+    }
+  }
+  const [svd, ...others] = records.map(({ samples, stopped, outputBytes }, i) => ({
+    command: [contenders[i].program, ...contenders[i].args].join(" "),
+    ...spreadOf(samples),
+    runs: samples.length,
+    stopped,
+    outputBytes: ours.args.includes("-c") ? outputBytes : undefined,
+  }));
+  return { title, target, svd, peer: others.toSorted((a, b) => a.min - b.min)[0] };
+}
+
+function cellsOf({ title, target, svd, peer }: Row): string[] {
+  const time = ({ median, min, runs, stopped }: Timing): string =>
+    stopped ? `> ${figure(min)}` : `${figure(min)}${runs > 1 ? ` (${figure(median)} of ${runs})` : ""}`;
+  const size = svd.outputBytes && peer.outputBytes ? `, size ${(svd.outputBytes / peer.outputBytes).toFixed(3)}×` : "";
+  return [title, time(svd), time(peer), `${peer.stopped ? "< " : ""}${figure(svd.min / peer.min)}×${size}`, target];
+}
+
+const { values } = parseArgs({
+  options: { keep: { type: "string" }, only: { type: "string" }, rounds: { type: "string", default: "5" } },
+});
+// With this set, Node spends longer on loading certificates than on starting svd.
+delete process.env.NODE_EXTRA_CA_CERTS;
+const stored = fromRoot("bench/results/commands.json");
+const earlier: Row[] = values.only && existsSync(stored) ? JSON.parse(readFileSync(stored, "utf8")).rows : [];
+const folder = values.keep ?? mkdtempSync(join(tmpdir(), "svd-bench-"));
+try {
+  await prepareImages(folder);
+  const results = new Map(earlier.map((row) => [row.title, row]));
+  let rows = earlier;
+  for (const each of CASES.filter(({ title }) => new RegExp(values.only ?? "").test(title))) {
+    results.set(each.title, await measureCase(each, Number(values.rounds)));
+    rows = CASES.flatMap(({ title }) => results.get(title) ?? []);
+    saveResult("commands.json", { machine: describeMachine(), rows });
+  }
+  console.log(markdownTable(["command", "svd, s", "peer, s", "svd ÷ peer", "target"], rows.map(cellsOf)));
+} finally {
+  rmSync(join(folder, OUTPUT), { force: true });
+  if (!values.keep) rmSync(folder, { recursive: true, force: true });
+}
