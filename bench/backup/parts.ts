@@ -36,7 +36,7 @@ async function runForADay(before: Source, after: Source, writes: number, spanByt
 }
 
 /** The main disk, before and after the writes. A folder that has them already is used as it is. */
-export async function mainDisk(folder: string): Promise<[Source, Source]> {
+async function mainDisk(folder: string): Promise<[Source, Source]> {
   const [before, after] = [sourceAt(folder, "before", "vm"), sourceAt(folder, "after", "vm")];
   if (existsSync(after.chain)) return [before, after];
   makeExt4(before.raw, "4G", takeFiles(systemFiles(), 1e9));

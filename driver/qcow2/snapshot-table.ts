@@ -16,7 +16,7 @@ import type { Qcow2Layer } from "./layer.js";
 import { damagedImage } from "./metadata-map.js";
 
 /** For the L1 tables of all snapshots together: 65,536 snapshots of 1 TiB. */
-export const MAX_SNAPSHOT_L1_BYTES = GiB;
+const MAX_SNAPSHOT_L1_BYTES = GiB;
 
 export interface SnapshotTable {
   snapshots: Snapshot[];

@@ -6,7 +6,7 @@ import { CHUNK_SIZE, RECIPE_CHUNKS } from "./layout.js";
 import type { Manifest } from "./manifest.js";
 
 export const UNCHANGED = 0;
-export const ZERO = 1;
+const ZERO = 1;
 export const UNKNOWN = 2;
 
 /** One of the three above for each chunk of a recipe. */

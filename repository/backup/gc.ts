@@ -32,7 +32,6 @@ export interface BackupGcOptions extends JobOptions {
 
 export interface BackupGcResult {
   freedBytes: number;
-  compactedContainers: number;
   /** Damage kept some garbage from being collected. */
   damaged: boolean;
 }
@@ -41,7 +40,7 @@ const mayBackUp = (holder: Holder, name?: string): boolean =>
   holder.job === "unknown" || (holder.job === "backup" && (name === undefined || holder.name === name));
 
 class Collector {
-  readonly result: BackupGcResult = { freedBytes: 0, compactedContainers: 0, damaged: false };
+  readonly result: BackupGcResult = { freedBytes: 0, damaged: false };
   readonly #repository: Repository;
   readonly #lease: Lease;
   readonly #options: BackupGcOptions;
@@ -129,9 +128,7 @@ class Collector {
     const slots = table.groups.flatMap((group) => group.slots);
     const dead = slots.filter((slot) => !isLive(slot)).length;
     if (dead === 0 || (!this.#options.exact && dead < COMPACT_AT * slots.length)) return edition;
-    const compacted = await rewriteContainer(shelf, table, isLive);
-    this.result.compactedContainers++;
-    return compacted;
+    return rewriteContainer(shelf, table, isLive);
   }
 
   async #noteForwards(

@@ -8,7 +8,7 @@ import { listAll } from "../store/store.js";
 import { randomId } from "./records.js";
 import { getPacked, onUnreadable, pack } from "./sealed.js";
 
-export const LEASES = "locks/";
+const LEASES = "locks/";
 const RENEW_EVERY_MS = 2 * 60_000;
 /** A holder that could not renew for this long stops, well before anyone else takes its lease for dead. */
 const GIVE_UP_AFTER_MS = 15 * 60_000;
