@@ -20,6 +20,6 @@ export {
   type Version,
   type VersionSummary,
 } from "../repository/versions.js";
-export { type BackupRequest, backup } from "../tools/backup/backup.js";
+export { type BackupOptions, backup } from "../tools/backup/backup.js";
 export { type RestoreOptions, type RestoreResult, restore } from "../tools/backup/restore.js";
 export * from "./images.js";

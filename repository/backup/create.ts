@@ -26,7 +26,7 @@ import { PopularIndex } from "./popular-index.js";
 import { onUnreadable } from "./sealed.js";
 import { Shelf } from "./shelf.js";
 
-export interface BackupOptions extends JobOptions {
+export interface CreateBackupOptions extends JobOptions {
   /** What the disk is called in the repository. Each backup builds on the latest of its name. */
   name: string;
   /** Store everything afresh, relying on nothing that the repository holds. */
@@ -95,7 +95,11 @@ async function commit(
 }
 
 /** Backs up `disk`, which must not change meanwhile. Nothing is visible in the repository until it is complete. */
-export async function createBackup(target: Repository, disk: Disk, options: BackupOptions): Promise<BackupResult> {
+export async function createBackup(
+  target: Repository,
+  disk: Disk,
+  options: CreateBackupOptions,
+): Promise<BackupResult> {
   const { name, full, time = new Date(), signal, onNotice, onProgress } = options;
   checkName(name);
   if (disk.size > MAX_DISK_SIZE) {

@@ -3,9 +3,9 @@ import type { BackupResult } from "../../repository/backup/create.js";
 import { checkName, newVersionId } from "../../repository/names.js";
 import type { Repository } from "../../repository/repository.js";
 import { ControlClient } from "../daemon/control-client.js";
-import { type BackupRequest, backup } from "./backup.js";
+import { type BackupOptions, backup } from "./backup.js";
 
-export interface LiveBackupRequest extends BackupRequest {
+export interface LiveBackupOptions extends BackupOptions {
   /** The control socket of the server that has the image open. */
   control: string;
   /** Where the guest goes on writing. Default: beside the image, with the time in its name. */
@@ -30,14 +30,14 @@ function nextTopName(image: string, time: Date): string {
 export async function backupLive(
   image: string,
   repository: Repository,
-  request: LiveBackupRequest,
+  options: LiveBackupOptions,
 ): Promise<LiveBackupResult> {
-  checkName(request.name);
+  checkName(options.name);
   const time = new Date();
-  const newTop = request.newTop ?? nextTopName(image, time);
-  const { disks } = await new ControlClient(request.control, request).snapshot([{ image, newTop }]);
+  const newTop = options.newTop ?? nextTopName(image, time);
+  const { disks } = await new ControlClient(options.control, options).snapshot([{ image, newTop }]);
   const [{ frozen, frozenFormat, top }] = disks;
   // Now, because it holds even if the backup fails.
-  request.onNotice?.(`the guest now writes to ${top}`);
-  return { ...(await backup(frozen, repository, { time, ...request, format: frozenFormat })), frozen, top };
+  options.onNotice?.(`the guest now writes to ${top}`);
+  return { ...(await backup(frozen, repository, { time, ...options, format: frozenFormat })), frozen, top };
 }
