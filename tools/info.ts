@@ -123,7 +123,7 @@ async function describeInChain({ state: { links, stack } }: Chain, position = li
 /** The top alone, even without its data file. */
 async function describeAlone(path: string, options: SourceOptions): Promise<ImageInfo> {
   try {
-    return await closing(await openChain(path, { ...options, readOnly: true, topOnly: true }), describeTop);
+    return await closing(await openChain(path, { ...options, readOnly: true, topOnly: true }), describeInChain);
   } catch (error) {
     // If the image is there, what is missing is a file that it names.
     if (!(error instanceof SvdError && error.code === "NOT_FOUND" && existsSync(path))) throw error;
