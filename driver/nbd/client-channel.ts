@@ -60,6 +60,7 @@ export class Channel {
   #freeSlots = MAX_REQUESTS_IN_FLIGHT;
   #lastCookie = 0;
   #failure: SvdError | undefined;
+  #goodbye: Promise<void> | undefined;
 
   constructor(
     private readonly wire: Wire,
@@ -89,7 +90,7 @@ export class Channel {
   /** Says goodbye. No request may be in flight. */
   async disconnect(): Promise<void> {
     this.#failure ??= new SvdError("UNAVAILABLE", "the connection is closed", { file: this.uri });
-    await this.#write({ command: Command.DISC, offset: 0, length: 0 }, 0);
+    await this.#sayGoodbye();
     this.wire.finish();
     await this.wire.closed;
   }
@@ -115,6 +116,12 @@ export class Channel {
     if (command !== Command.WRITE || !data) return this.wire.send(header);
     this.wire.socket.write(header);
     return this.wire.send(data);
+  }
+
+  /** Once only: nothing may follow a DISC. */
+  #sayGoodbye(): Promise<void> {
+    this.#goodbye ??= this.#write({ command: Command.DISC, offset: 0, length: 0 }, 0);
+    return this.#goodbye;
   }
 
   #cut(error: unknown): void {
@@ -150,6 +157,7 @@ export class Channel {
     if (isChunk) {
       await this.reader.readInto(header.subarray(SIMPLE_REPLY.size));
       const { flags, type, length } = CHUNK_HEADER.decode(header);
+      if (type === Chunk.NONE && !(flags & CHUNK_DONE)) throw violation("an empty chunk that is not the last");
       await this.#receiveChunk(pending, type, length);
       if (!(flags & CHUNK_DONE)) return;
     } else if (reply.error !== 0) this.#refused(pending, reply.error);
@@ -201,7 +209,7 @@ export class Channel {
     if (error !== Errno.ESHUTDOWN || this.#failure) return;
     // The protocol has the client leave now. The server still answers what is in flight, and then hangs up.
     this.#failure = pending.error;
-    void this.#write({ command: Command.DISC, offset: 0, length: 0 }, 0);
+    void this.#sayGoodbye();
   }
 }
 

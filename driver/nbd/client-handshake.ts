@@ -77,6 +77,12 @@ function termsOf(details: ValueOf<typeof EXPORT_DETAILS>, { minimum, maxPayload 
 }
 
 export async function negotiate(wire: Wire, reader: WireReader, name: string): Promise<Terms> {
+  async function giveUp(refusal: Reply): Promise<never> {
+    await wire.send(encodeOption(Option.ABORT));
+    const [code, reason] = REFUSALS[refusal.type] ?? ["DENIED", "the server refuses the export"];
+    throw new SvdError(code, reason + quoteServer(refusal.data));
+  }
+
   /** The replies to an option, and apart from them the final one. */
   async function ask(option: number, data?: Buffer): Promise<[Reply[], Reply]> {
     await wire.send(encodeOption(option, data));
@@ -87,6 +93,7 @@ export async function negotiate(wire: Wire, reader: WireReader, name: string): P
         throw violation("a malformed reply to an option");
       }
       const reply = { type: header.type, data: await reader.read(header.length) };
+      if (reply.type === OptionReply.ERR_SHUTDOWN) return giveUp(reply);
       if (reply.type === OptionReply.ACK || reply.type >= FIRST_OPTION_ERROR) return [replies, reply];
       replies.push(reply);
     }
@@ -114,11 +121,7 @@ export async function negotiate(wire: Wire, reader: WireReader, name: string): P
   async function go() {
     const [replies, last] = await ask(Option.GO, encodeInfoQuery({ name, items: [Info.BLOCK_SIZE] }));
     if (last.type === OptionReply.ERR_UNSUP) return chooseByName();
-    if (last.type !== OptionReply.ACK) {
-      await wire.send(encodeOption(Option.ABORT));
-      const [code, reason] = REFUSALS[last.type] ?? ["DENIED", "the server refuses the export"];
-      throw new SvdError(code, reason + quoteServer(last.data));
-    }
+    if (last.type !== OptionReply.ACK) return giveUp(last);
     const infos = replies.filter(({ type, data }) => type === OptionReply.INFO && data.length >= u16.size);
     const info = (type: number) => infos.find(({ data }) => u16.read(data, 0) === type)?.data.subarray(u16.size);
     const [details, sizes] = [info(Info.EXPORT), info(Info.BLOCK_SIZE)];

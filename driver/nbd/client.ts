@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { ExportFlag } from "../../format/nbd/handshake.js";
-import { AllocationFlag, Command, CommandFlag } from "../../format/nbd/transmission.js";
+import { AllocationFlag, Command, CommandFlag, type Descriptor } from "../../format/nbd/transmission.js";
 import { parseNbdUri } from "../../format/nbd/uri.js";
 import { alignDown, alignUp, GiB, MiB } from "../../format/units.js";
 import {
@@ -91,6 +91,8 @@ class NbdDisk implements Disk {
   /** Patching part of a block excludes every other change to that block. */
   readonly #blocks = new RangeLock();
   readonly #inProgress = new Set<Promise<unknown>>();
+  /** The flag for every change. Where a server has FUA but no FLUSH, that is the only way to make one durable. */
+  readonly #durability: number;
   #changed = false;
   #closing: Promise<void> | undefined;
 
@@ -102,6 +104,7 @@ class NbdDisk implements Disk {
   ) {
     this.size = terms.size;
     this.readOnly = readOnly || this.#has(ExportFlag.READ_ONLY);
+    this.#durability = this.#has(ExportFlag.SEND_FUA) && !this.#has(ExportFlag.SEND_FLUSH) ? CommandFlag.FUA : 0;
   }
 
   read(offset: number, target: Buffer): Promise<void> {
@@ -158,11 +161,7 @@ class NbdDisk implements Disk {
       const [start, end] = this.#blocksAround(offset, Math.min(length, MAX_RANGE_BYTES));
       const extents: Extent[] = [];
       let at = start;
-      for (const run of await this.channel.send({
-        command: Command.BLOCK_STATUS,
-        offset: start,
-        length: end - start,
-      })) {
+      for (const run of await this.#status(start, end - start)) {
         const [from, to] = [Math.max(at, offset), Math.min(at + run.length, offset + length)];
         const [hole, zero] = [run.flags & AllocationFlag.HOLE, run.flags & AllocationFlag.ZERO];
         if (to > from) appendExtent(extents, from, to - from, hole === 0, zero !== 0);
@@ -233,8 +232,15 @@ class NbdDisk implements Disk {
   }
 
   #transfer(command: number, start: number, data: Buffer): Promise<void> {
+    const flags = command === Command.WRITE ? this.#durability : 0;
     return inPieces(0, data.length, this.terms.maxPayloadBytes, ({ offset, length }) =>
-      this.channel.send({ command, offset: start + offset, length, data: data.subarray(offset, offset + length) }),
+      this.channel.send({
+        command,
+        flags,
+        offset: start + offset,
+        length,
+        data: data.subarray(offset, offset + length),
+      }),
     );
   }
 
@@ -245,10 +251,18 @@ class NbdDisk implements Disk {
     );
   }
 
+  /** Asks about less if the server refuses a range that is longer than a payload could be. */
+  #status(offset: number, length: number): Promise<Descriptor[]> {
+    return this.channel.send({ command: Command.BLOCK_STATUS, offset, length }).catch((error: SvdError) => {
+      if (error.code !== "INVALID_ARGUMENT" || length <= this.terms.maxPayloadBytes) throw error;
+      return this.#status(offset, this.terms.maxPayloadBytes);
+    });
+  }
+
   /** A command without a payload. A server may refuse one that is longer than a payload could be. */
   async #sweep(command: number, flags: number, start: number, end: number): Promise<void> {
     const { maxPayloadBytes } = this.terms;
-    const send = (piece: Range) => this.channel.send({ command, flags, ...piece });
+    const send = (piece: Range) => this.channel.send({ command, flags: flags | this.#durability, ...piece });
     await inPieces(start, end, MAX_RANGE_BYTES, send).catch((error: SvdError) => {
       if (error.code !== "INVALID_ARGUMENT" || end - start <= maxPayloadBytes) throw error;
       return inPieces(start, end, maxPayloadBytes, send);
