@@ -5,26 +5,12 @@ import { readIndexExtension } from "../../format/svd/extension.js";
 import type { ZeroOptions } from "../disk.js";
 import { Allocator, type HostRange } from "./allocator.js";
 import type { Bitmaps } from "./bitmaps.js";
+import { refuseIfCutOff } from "./cut-off.js";
 import { DataWrites, type View } from "./data-writes.js";
 import type { Qcow2Layer } from "./layer.js";
 import { TableUpdates } from "./table-updates.js";
 import type { Tables } from "./tables.js";
 import { Zeroing } from "./zeroing.js";
-
-/** Growing a file that was cut off would turn its missing data into zeroes. */
-async function refuseIfCutOff(layer: Qcow2Layer, tables: Tables, allocator: Allocator): Promise<void> {
-  const { file, geometry } = layer;
-  const fileEnd = Math.ceil(file.size / geometry.clusterSize);
-  let countedEnd = 0;
-  for (const block of allocator.refcounts.blocks.keys()) {
-    countedEnd = Math.max(countedEnd, (block + 1) * geometry.refcountBlockEntries);
-  }
-  if (geometry.hasDataFile || (await allocator.refcounts.find("used", fileEnd, countedEnd)) >= countedEnd) return;
-  // Refcounts past the end may be mere leaks, left by a crash.
-  await tables.scan(0, layer.size, (_, { kind, hostOffset }) => {
-    if (kind !== "zero" && hostOffset >= fileEnd * geometry.clusterSize) throw file.cutShort("data", hostOffset);
-  });
-}
 
 export class Qcow2Writer {
   readonly layer: Qcow2Layer;
@@ -58,7 +44,8 @@ export class Qcow2Writer {
     const tables = await layer.loadTables();
     const writer = new Qcow2Writer(layer, tables, await Allocator.open(layer));
     try {
-      await refuseIfCutOff(layer, tables, writer.allocator);
+      // Growing a file that was cut off would turn its missing data into zeroes.
+      await refuseIfCutOff(layer, writer.allocator.refcounts);
       if (header.snapshotCount > 0)
         await (await import("./snapshot-table.js")).protectSnapshots(layer, writer.allocator);
       if (header.autoclear & AUTOCLEAR.bitmaps) await writer.openBitmaps();

@@ -1,7 +1,7 @@
 // The sizes that follow from a header, and the limits that they must keep.
 import { SvdError } from "../error.js";
 import { KiB, MiB } from "../units.js";
-import { COMPRESSION_TYPES, type Header, INCOMPATIBLE } from "./header.js";
+import { AUTOCLEAR, COMPRESSION_TYPES, type Header, INCOMPATIBLE } from "./header.js";
 
 /** QEMU's limits, which we share so that it opens whatever we write. */
 export const MAX_L1_BYTES = 32 * MiB;
@@ -56,7 +56,7 @@ export function geometryOf({ version, clusterBits, incompatible, refcountOrder }
 const KNOWN_INCOMPATIBLE = Object.values(INCOMPATIBLE).reduce((all, bit) => all | bit);
 
 /** Refuses a header that asks for what we lack, or whose numbers cannot be right. */
-export function checkHeader(header: Header, { clusterSize, tableSpan, extendedL2 }: Geometry): void {
+export function checkHeader(header: Header, { clusterSize, tableSpan, extendedL2, hasDataFile }: Geometry): void {
   const unsupported = (what: string): never => {
     throw new SvdError("UNSUPPORTED", `${what} not supported`);
   };
@@ -72,6 +72,9 @@ export function checkHeader(header: Header, { clusterSize, tableSpan, extendedL2
     corrupt("the compression type and its feature bit disagree");
   }
   if (extendedL2 && header.clusterBits < MIN_EXTENDED_CLUSTER_BITS) corrupt("subclusters need clusters of 16 KiB");
+  if (header.autoclear & AUTOCLEAR.dataFileRaw && (!hasDataFile || header.backingName)) {
+    corrupt("data_file_raw needs a data file, and no backing file");
+  }
   if (header.refcountOrder > 6) corrupt("refcounts are wider than 64 bits");
   if (header.size > MAX_DISK_SIZE) throw new SvdError("LIMIT", "the disk is larger than 4 PiB");
   if (header.l1Size * TABLE_ENTRY_BYTES > MAX_L1_BYTES) corrupt("the L1 table is larger than 32 MiB");
