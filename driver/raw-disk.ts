@@ -56,7 +56,9 @@ export class RawDisk implements Disk {
       offset,
       (head) => head.fill(0, offset, Math.min(head.length, offset + length)),
       async () => {
-        if (await this.file.fallocate(keepAllocated ? "zero" : "punch", offset, length)) return;
+        // Asked to zero a device that has no command for it, the kernel writes the zeroes out itself.
+        const mayBeSlow = fastOnly && keepAllocated && this.file.isDevice;
+        if (!mayBeSlow && (await this.file.fallocate(keepAllocated ? "zero" : "punch", offset, length))) return;
         if (fastOnly) throw new SvdError("UNSUPPORTED", "zeroes must be written out here", { file: this.file.name });
         await this.file.writeZeroes(offset, length);
       },

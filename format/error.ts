@@ -1,3 +1,5 @@
+import { constants } from "node:os";
+
 /** Why an operation failed. Programs may rely on these; messages are for people. */
 export type ErrorCode =
   | "INVALID_ARGUMENT"
@@ -63,8 +65,10 @@ const SYSTEM_ERRORS: Record<string, [ErrorCode, string]> = {
 
 /** The `code` of a system error, such as ENOENT. */
 export function errnoOf(error: unknown): string | undefined {
-  const { code, name } = (error ?? {}) as { code?: unknown; name?: unknown };
+  const { code, name, errno } = (error ?? {}) as { code?: unknown; name?: unknown; errno?: unknown };
   if (name === "AbortError") return "ABORT_ERR";
+  // Node has no name for this one, and calls it "Unknown system error".
+  if (errno === -constants.errno.EDQUOT) return "EDQUOT";
   return typeof code === "string" && !(error instanceof SvdError) ? code : undefined;
 }
 

@@ -3,6 +3,7 @@
 import * as fs from "node:fs";
 import { constants } from "node:os";
 import { promisify } from "node:util";
+import { errnoOf } from "../../format/error.js";
 import { type FallocateMode, linux } from "./syscalls.js";
 
 /** Opens a new file with no name, in the folder that is given as its path. */
@@ -55,6 +56,9 @@ export const host: HostCalls = {
     const fd = fs.openSync(path, "r");
     try {
       await promisify(fs.fsync)(fd);
+    } catch (error) {
+      // Some shared and FUSE file systems cannot flush a folder, and there is no other way to ask them.
+      if (!["EINVAL", "ENOTSUP"].includes(errnoOf(error) ?? "")) throw error;
     } finally {
       fs.closeSync(fd);
     }

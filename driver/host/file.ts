@@ -141,7 +141,9 @@ export class HostFile {
     try {
       await this.#change((fd) => host.fallocate(fd, mode, hostOffset, length));
     } catch (error) {
-      if (NOT_SUPPORTED.includes(errnoOf((error as Error).cause) ?? "")) return false;
+      const errno = errnoOf((error as Error).cause) ?? "";
+      if (errno === "EINTR") return this.fallocate(mode, hostOffset, length);
+      if (NOT_SUPPORTED.includes(errno)) return false;
       throw error;
     }
     if (mode !== "punch") this.size = Math.max(this.size, hostOffset + length);

@@ -54,8 +54,9 @@ function bind(): Linux {
   const clockGettime = libc.func("int clock_gettime(int, void *)");
 
   const lastError = (call: string): Error => {
-    const code = getSystemErrorName(-koffi.errno());
-    return Object.assign(new Error(`${call} failed with ${code}`), { code });
+    const errno = -koffi.errno();
+    const code = getSystemErrorName(errno);
+    return Object.assign(new Error(`${call} failed with ${code}`), { code, errno });
   };
 
   // Arrays over their own ArrayBuffer live outside the heap, and so never move.

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { mkdir, open, readdir, rename, rm, stat, unlink } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
+import { host } from "../../driver/host/calls.js";
 import { throwIfCancelled } from "../../driver/job.js";
 import { errnoOf, toSvdError } from "../../format/error.js";
 import { checkKey, type GetOptions, isKey, objectName, type Store, type StoredObject, tooShort } from "./store.js";
@@ -16,9 +17,7 @@ function unlessMissing(error: unknown): undefined {
 }
 
 async function syncFolder(path: string): Promise<void> {
-  if (process.platform === "win32") return;
-  const folder = await open(path, "r");
-  await folder.sync().finally(() => folder.close());
+  if (process.platform !== "win32") await host.syncFolder(path);
 }
 
 /** A store in a folder: one file for each object. */
