@@ -19,6 +19,8 @@ export function fromS3Error(error: unknown, file: string): SvdError {
   if (name === "NoSuchKey") return fail("NOT_FOUND", "no such object");
   if (name === "CredentialsProviderError") return fail("DENIED", "found no S3 credentials", CREDENTIALS_HINT);
   if (name === "QuotaExceeded" || status === 507) return fail("NO_SPACE", said);
+  // The SDK has set its clock by this answer, so the next attempt is signed rightly.
+  if (name === "RequestTimeTooSkewed") return fail("UNAVAILABLE", said, "Check this machine's clock.");
   if (status === 401 || status === 403) return fail("DENIED", said, CREDENTIALS_HINT);
   if (status === 416) return fail("CORRUPT", "the object is shorter than it should be");
   // A 200 can still fail: its body breaks off, or reports an error in completing an upload.

@@ -72,8 +72,10 @@ class S3Store implements Store {
       const response = await this.#client.getObject({ ...object, Range }, { abortSignal: signal });
       const data = await readBody(response.Body as Readable).finally(() => throwIfCancelled(signal));
       if (!range) return data;
-      // A server may ignore the range, and send everything.
-      const start = response.ContentRange ? 0 : range.offset;
+      // A server may ignore the range, or widen it. Only its answer says where the bytes belong.
+      const isPart = response.ContentRange !== undefined || response.$metadata.httpStatusCode === 206;
+      const start = range.offset - (isPart ? Number(/(\d+)-/.exec(response.ContentRange ?? "")?.[1]) : 0);
+      if (!(start >= 0)) throw new SvdError("PROTOCOL", "the server sent another range than was asked for");
       const wanted = data.subarray(start, start + range.length);
       if (wanted.length !== range.length) throw tooShort(this, key, range);
       return wanted;
@@ -100,7 +102,9 @@ class S3Store implements Store {
   }
 
   delete(key: string): Promise<void> {
-    return this.#request(key, async (object) => void (await this.#client.deleteObject(object)));
+    const deleted = this.#request(key, async (object) => void (await this.#client.deleteObject(object)));
+    // Unlike Amazon's, some servers report a missing object, as they do when a delete is retried.
+    return deleted.catch((error: SvdError) => (error.code === "NOT_FOUND" ? undefined : Promise.reject(error)));
   }
 
   async close(): Promise<void> {
