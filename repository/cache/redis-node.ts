@@ -1,6 +1,7 @@
 // One server of the shared cache. While it is down or frozen, calls fail at once, and a connection is
 // tried again in the background.
 import { once } from "node:events";
+import { isIP } from "node:net";
 import { SvdError, toSvdError } from "../../format/error.js";
 
 /** A server that owes answers and gives none for this many ticks is frozen. Ticks stop while this process is. */
@@ -43,7 +44,9 @@ function parseAddress(text: string): Address {
   }
   const [hostname, port, database] = [url.hostname.toLowerCase(), url.port || "6379", Number(url.pathname.slice(1))];
   const endpoint = { host: hostname.replace(/^\[|\]$/g, ""), port: Number(port) };
-  const socket = url.protocol === "rediss:" ? { ...endpoint, tls: true as const } : endpoint;
+  // Hosted servers are told apart by this name, which Node does not send by itself.
+  const servername = isIP(endpoint.host) ? undefined : endpoint.host;
+  const socket = url.protocol === "rediss:" ? { ...endpoint, tls: true as const, servername } : endpoint;
   return { name: `redis://${hostname}:${port}/${database}`, options: { ...credentials, database, socket } };
 }
 
