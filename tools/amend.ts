@@ -96,7 +96,7 @@ async function renameDataFile(path: string, changes: Amendments, options: Source
     const renamed = (header: Header): Header =>
       withExtension(header, EXTENSION.dataFile, Buffer.from(changes.dataFile as string));
     // A name that cannot be opened would leave an image that cannot either.
-    openDataFile({ file: layer.file, header: renamed(layer.header) }, options.confine).close();
+    layer.dataFile = openDataFile({ file: layer.file, header: renamed(layer.header) }, options.confine);
     const writer = await Qcow2Writer.open(layer);
     await layer.updateHeader(renamed);
     await writer.finish();
