@@ -160,3 +160,18 @@ test("no mutation of a session harms the server, leaks memory or changes a read-
     [],
   );
 });
+
+test("the writes of a client that vanishes keep their own bytes, while others are served from the same memory", async () => {
+  const disk = new MemoryDisk(noise(4 * MiB));
+  const writes = gate(disk, "write");
+  const { server, socketPath } = await serveDisk(disk, PATIENT);
+  const peer = await RawPeer.attach(socketPath);
+  const data = noise(MiB, "last words");
+  await peer.send(request(WRITE, 3 * MiB, MiB, { data }));
+  await writes.reached;
+  peer.socket.destroy();
+  for (let i = 0; i < 4; i++) await expectServed(socketPath, disk, MiB);
+  writes.open();
+  await eventually(() => expect(server.counters("").connections).toBe(0));
+  expectSameBytes(disk.content.subarray(3 * MiB), data);
+});
