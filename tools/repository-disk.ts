@@ -94,6 +94,7 @@ export function parseBackingName(backingName: string): { repository: string; ver
   throw new SvdError(
     "INVALID_ARGUMENT",
     `the backing name '${backingName}' is not svd-repo:REPO#NAME@ID with a whole ID`,
+    { hint: "If svd made this overlay, use a newer svd." },
   );
 }
 

@@ -73,7 +73,7 @@ export async function execute(
         const dataAt = writeReadHeader(buffer, 0, request, agreement.structured);
         if (length > 0) await disk.read(offset, buffer.subarray(dataAt, dataAt + length));
         counters.reads++;
-        counters.bytesRead += length;
+        counters.readBytes += length;
         return dataAt + length;
       }
       case Command.BLOCK_STATUS:
@@ -90,7 +90,7 @@ export async function execute(
         if (flags & CommandFlag.FUA) await disk.flush();
         if (command !== Command.WRITE) break;
         counters.writes++;
-        counters.bytesWritten += length;
+        counters.writtenBytes += length;
     }
     return writeSimpleReply(buffer, 0, request);
   } catch (thrown) {

@@ -27,8 +27,8 @@ export interface ExportCounters {
   reads: number;
   writes: number;
   flushes: number;
-  bytesRead: number;
-  bytesWritten: number;
+  readBytes: number;
+  writtenBytes: number;
   /** Requests that were answered with an error. */
   errors: number;
 }
@@ -48,8 +48,8 @@ export class Export {
     reads: 0,
     writes: 0,
     flushes: 0,
-    bytesRead: 0,
-    bytesWritten: 0,
+    readBytes: 0,
+    writtenBytes: 0,
     errors: 0,
   };
 

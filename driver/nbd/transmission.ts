@@ -235,7 +235,7 @@ export class Transmission implements Holder {
     const dataAt = writeReadHeader(target, at, this.#request, this.agreement.structured);
     if (!disk.tryRead?.(offset, target, dataAt, length)) return 0;
     counters.reads++;
-    counters.bytesRead += length;
+    counters.readBytes += length;
     return dataAt + length;
   }
 
@@ -245,7 +245,7 @@ export class Transmission implements Holder {
     if (length === 0 || length > MAX_INLINE_BYTES || flags & CommandFlag.FUA) return false;
     if (!disk.tryWrite?.(offset, source, at, length)) return false;
     counters.writes++;
-    counters.bytesWritten += length;
+    counters.writtenBytes += length;
     this.#replies.commit(writeSimpleReply(this.commons.outbox.buffer, this.#replies.begin(), this.#request));
     return true;
   }

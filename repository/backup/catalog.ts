@@ -12,7 +12,7 @@ export type BackupSummary = { name: string; id: string } & Manifest;
 
 export interface DiskStats {
   name: string;
-  backups: number;
+  versions: number;
   /** Garbage included, the popular set not. */
   storedBytes: number;
 }
@@ -52,7 +52,7 @@ export async function diskStats(repository: Repository): Promise<DiskStats[]> {
   const ids = await listBackupIds(repository);
   return [...stored.keys()]
     .sort()
-    .map((name) => ({ name, backups: ids.get(name)?.length ?? 0, storedBytes: stored.get(name) ?? 0 }));
+    .map((name) => ({ name, versions: ids.get(name)?.length ?? 0, storedBytes: stored.get(name) ?? 0 }));
 }
 
 export async function popularBytes({ store }: Repository): Promise<number> {

@@ -38,7 +38,7 @@ export interface PublishResult {
   chunks: number;
   /** Those that the repository did not have. */
   newChunks: number;
-  newBytes: number;
+  addedBytes: number;
 }
 
 /** What a publisher may build on, at one moment. */
@@ -153,7 +153,7 @@ export async function publishImage(
           sizeBytes: disk.size,
           chunks: new Set(entries.map((entry) => entry.name)).size,
           newChunks: uploader.uploaded.size,
-          newBytes: [...uploader.uploaded.values()].reduce((sum, sizeBytes) => sum + sizeBytes, 0),
+          addedBytes: [...uploader.uploaded.values()].reduce((sum, sizeBytes) => sum + sizeBytes, 0),
         };
       }
       await uploader.upload(unsafe, survey, job);

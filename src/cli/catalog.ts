@@ -47,3 +47,9 @@ export const CATALOG: Record<string, Record<string, string>> = {
 };
 
 export const SUMMARIES: ReadonlyMap<string, string> = new Map(Object.values(CATALOG).flatMap(Object.entries<string>));
+
+/** The name of a command is its first word, or two after `repo`. */
+export function splitCommand(words: readonly string[]): { name: string; rest: string[] } {
+  const length = words[0] === "repo" ? 2 : 1;
+  return { name: words.slice(0, length).join(" "), rest: words.slice(length) };
+}

@@ -2,7 +2,8 @@ import type { InferredOptionTypes, Options } from "yargs";
 import type { JobOptions } from "../../driver/job.js";
 import { SUMMARIES } from "./catalog.js";
 
-export type Flags = Record<string, Options>;
+/** An empty value is most often a shell variable that is not set, so it is refused unless it `mayBeEmpty`. */
+export type Flags = Record<string, Options & { mayBeEmpty?: boolean }>;
 
 export interface Invocation<F extends Flags> {
   /** By their long names, as declared. */
@@ -21,6 +22,7 @@ export interface Command<F extends Flags = Flags> {
   /** The operands, such as `FILE [SIZE]`. */
   usage: string;
   operands: [least: number, most: number];
+  operandsMayBeEmpty?: boolean;
   flags: F;
   examples: [command: string, meaning: string][];
   /** The exit code after an error, where qemu-img's is not 1. */

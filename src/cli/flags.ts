@@ -32,3 +32,11 @@ export const FORCE_SHARE_FLAG = {
 export const CONTROL_FLAG = {
   control: { type: "string", describe: "Control socket of the server that has the image open" },
 } as const;
+
+export const SPEED_FLAG = {
+  speed: { alias: ["r", "rate-limit"], type: "string", describe: "Most bytes to copy in a second, such as 50M" },
+} as const;
+
+export const KEY_FLAG = {
+  "key-file": { type: "string", describe: "File with the repository's key (default: $SVD_KEY_FILE, or $SVD_KEY)" },
+} as const;

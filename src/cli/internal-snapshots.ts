@@ -1,8 +1,9 @@
 // The part of `svd snapshot` that is qemu-img's: snapshots inside one file.
-import { SvdError } from "../../format/error.js";
+
 import type { Invocation } from "./command.js";
-import { FORCE_SHARE_FLAG, type IMAGE_FLAGS } from "./flags.js";
+import { type CONTROL_FLAG, FORCE_SHARE_FLAG, type IMAGE_FLAGS } from "./flags.js";
 import { sourceOptions } from "./source-options.js";
+import { refuse } from "./usage.js";
 
 export const INTERNAL_SNAPSHOT_FLAGS = {
   list: { alias: "l", type: "boolean", describe: "List the internal snapshots of IMAGE" },
@@ -18,12 +19,11 @@ export async function runInternalSnapshot({
   operands,
   job,
   print,
-}: Invocation<typeof INTERNAL_SNAPSHOT_FLAGS & typeof IMAGE_FLAGS>): Promise<boolean> {
+}: Invocation<typeof INTERNAL_SNAPSHOT_FLAGS & typeof IMAGE_FLAGS & typeof CONTROL_FLAG>): Promise<boolean> {
   const asked = [flags.list, flags.create, flags.apply, flags.delete].filter((flag) => flag !== undefined).length;
   if (asked === 0) return false;
-  if (asked > 1 || operands.length !== 1) {
-    throw new SvdError("INVALID_ARGUMENT", "snapshot: give one of -l, -c, -a and -d, and one image");
-  }
+  if (asked > 1 || operands.length !== 1) refuse("give one of -l, -c, -a and -d, and one image");
+  if (flags.control !== undefined) refuse("an internal snapshot cannot go with --control");
   const tools = await import("../../tools/internal-snapshot.js");
   const [path] = operands;
   const options = sourceOptions(flags, job);

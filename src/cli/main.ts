@@ -1,10 +1,11 @@
 #!/usr/bin/env node
 import { constants } from "node:os";
 import { SvdError } from "../../format/error.js";
-import { CATALOG } from "./catalog.js";
+import { CATALOG, SUMMARIES, splitCommand } from "./catalog.js";
 import { loadCommand } from "./command.js";
 import { parseArguments } from "./parse.js";
 import { endProgress, printError, printJson, printLine, printNotice, progressBar } from "./terminal.js";
+import { explainMisuse, likelyMeant } from "./usage.js";
 
 declare const SVD_VERSION: string;
 
@@ -24,29 +25,34 @@ function stopOnSignals(): AbortSignal {
   return controller.signal;
 }
 
+function unknownCommand(name: string): SvdError {
+  const meant = likelyMeant(name, [...SUMMARIES.keys()]);
+  const hint = meant ? `Did you mean svd ${meant}?` : "See svd --help.";
+  return new SvdError("INVALID_ARGUMENT", `unknown command '${name}'`, { hint });
+}
+
 async function main(words: string[]): Promise<number> {
-  const nameLength = words[0] === "repo" ? 2 : 1;
-  const name = words.slice(0, nameLength).join(" ");
+  const { name, rest } = splitCommand(words[0] === "help" ? [...words.slice(1), "--help"] : words);
   if (name === "--version" || name === "-V") {
     printLine(`svd version ${SVD_VERSION}`);
     return 0;
   }
   if (/^(repo ?)?(--help|-h|help)?$/.test(name)) {
     printOverview();
-    return words.length < nameLength ? 1 : 0;
+    return name === "" || name === "repo" ? 1 : 0;
   }
   const command = await loadCommand(name);
-  if (!command) throw new SvdError("INVALID_ARGUMENT", `unknown command '${name}'`, { hint: "See svd --help." });
+  if (!command) throw unknownCommand(name);
 
   const signal = stopOnSignals();
   try {
-    const parsed = parseArguments(name, command, words.slice(nameLength));
+    const parsed = parseArguments(name, command, rest);
     if (!parsed) return 0;
     const { quiet, progress } = parsed.flags;
     const silence = (): void => {};
     return await command.run({
       ...parsed,
-      words: words.slice(nameLength),
+      words: rest,
       job: {
         signal,
         onProgress: !quiet && (progress || process.stderr.isTTY) ? progressBar() : silence,
@@ -56,7 +62,7 @@ async function main(words: string[]): Promise<number> {
       printJson: quiet ? silence : printJson,
     });
   } catch (error) {
-    printError(error);
+    printError(explainMisuse(error, name, command));
     return signal.aborted ? 128 + constants.signals[signal.reason as "SIGINT"] : (command.errorExitCode ?? 1);
   } finally {
     endProgress();

@@ -1,14 +1,14 @@
 // The flags of `svd serve`, under qemu-nbd's names wherever it has them.
 import type { InferredOptionTypes } from "yargs";
 import type { TlsCredentials } from "../../driver/nbd/tls.js";
-import { SvdError } from "../../format/error.js";
 import { parseSize } from "../../format/size-text.js";
 import type { Tuning } from "../../tools/daemon/tuned-disk.js";
 import { splitOptions } from "../../tools/image-options.js";
 import type { ServeOptions } from "../../tools/serve.js";
-import { IMAGE_FLAGS } from "./flags.js";
+import { IMAGE_FLAGS, QUIET_FLAG } from "./flags.js";
 import { CACHE_FLAG } from "./qemu-flags.js";
 import { snapshotName } from "./target-flags.js";
+import { refuse } from "./usage.js";
 
 const NO_EFFECT = "Accepted for qemu-nbd's sake; no effect";
 const FIRST_INHERITED_FD = 3;
@@ -17,8 +17,14 @@ export const SERVE_FLAGS = {
   socket: { alias: "k", type: "string", describe: "Listen on this Unix socket" },
   bind: { alias: "b", type: "string", describe: "Listen on this address (default: loopback)" },
   port: { alias: "p", type: "number", describe: "Listen on this port (default: 10809)" },
-  "export-name": { alias: "x", type: "string", array: true, describe: "Name of the export, once for each image" },
-  description: { alias: "D", type: "string", describe: "Description of the export" },
+  "export-name": {
+    alias: "x",
+    type: "string",
+    mayBeEmpty: true,
+    array: true,
+    describe: "Name of the export, once for each image",
+  },
+  description: { alias: "D", type: "string", mayBeEmpty: true, describe: "Description of the export" },
   "read-only": { alias: "r", type: "boolean", describe: "Refuse writes" },
   snapshot: { alias: "s", type: "boolean", describe: "Keep writes in an overlay, freed when the last client leaves" },
   persistent: { alias: "t", type: "boolean", describe: "Keep the overlay of --snapshot until the server stops" },
@@ -43,6 +49,7 @@ export const SERVE_FLAGS = {
   fork: { type: "boolean", describe: "Go into the background once the server is ready" },
   "pid-file": { type: "string", describe: "Keep the server's process ID in this file" },
   ...IMAGE_FLAGS,
+  ...QUIET_FLAG,
   "allocation-depth": { alias: "A", type: "boolean", describe: NO_EFFECT },
   nocache: { alias: "n", type: "boolean", describe: NO_EFFECT },
   aio: { type: "string", choices: ["threads", "native", "io_uring"], describe: NO_EFFECT },
@@ -50,10 +57,6 @@ export const SERVE_FLAGS = {
 } as const;
 
 export type ServeFlags = InferredOptionTypes<typeof SERVE_FLAGS>;
-
-export function refuse(reason: string): never {
-  throw new SvdError("INVALID_ARGUMENT", `serve: ${reason}`, { hint: "See svd serve --help." });
-}
 
 /** Reads `TYPE,KEY=VALUE,...`. */
 function parseTlsObject(text: string): [id: string | undefined, credentials: TlsCredentials] {

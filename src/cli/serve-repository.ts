@@ -3,14 +3,15 @@
 import type { InferredOptionTypes } from "yargs";
 import type { Disk } from "../../driver/disk.js";
 import type { JobOptions } from "../../driver/job.js";
-import { SvdError } from "../../format/error.js";
 import { parseSize } from "../../format/size-text.js";
 import type { RepositoryDiskOptions } from "../../tools/repository-disk.js";
+import { KEY_FLAG } from "./flags.js";
+import { refuse } from "./usage.js";
 
 /** For a command that opens an overlay whose base is in a repository. */
 export const REPOSITORY_BASE_FLAGS = {
   repo: { type: "string", describe: "Repository to read from, in place of the one that the overlay names" },
-  "key-file": { type: "string", describe: "File with the repository's key (default: $SVD_KEY_FILE, or $SVD_KEY)" },
+  ...KEY_FLAG,
   "cache-dir": { type: "string", describe: "Keep a repository's chunks in this folder" },
   "cache-dir-size": { type: "string", describe: "Limit for --cache-dir (default: 10G)" },
   "memory-cache-size": { type: "string", describe: "Limit for chunks in memory (default: what is free)" },
@@ -19,7 +20,7 @@ export const REPOSITORY_BASE_FLAGS = {
   "replica-policy": {
     type: "string",
     choices: ["latency", "participatory"],
-    describe: "How to choose among replicas (default: latency)",
+    describe: "Choice of replica (default: latency)",
   },
 } as const;
 
@@ -37,9 +38,6 @@ export type Served = { disk: Disk } | { image: string; format?: "qcow2"; openRem
 
 /** Refuses bad flags at once, and reads the key only when it is needed. */
 function diskOptions(flags: RepositoryFlags, job: JobOptions): () => Promise<RepositoryDiskOptions> {
-  for (const name of ["repo", "overlay", "cache-dir"] as const) {
-    if (flags[name] === "") throw new SvdError("INVALID_ARGUMENT", `--${name} is empty`);
-  }
   const size = (name: "cache-dir-size" | "memory-cache-size"): number | undefined =>
     flags[name] === undefined ? undefined : parseSize(flags[name], `--${name}`);
   const options: RepositoryDiskOptions = {
@@ -71,7 +69,7 @@ export function repositoryOpener(flags: RepositoryFlags, job: JobOptions): OpenR
 export async function resolveServed(operand: string, flags: RepositoryFlags, job: JobOptions): Promise<Served> {
   const { repo, overlay } = flags;
   if (repo === undefined) {
-    if (overlay !== undefined) throw new SvdError("INVALID_ARGUMENT", "--overlay needs --repo");
+    if (overlay !== undefined) refuse("--overlay needs --repo");
     return { image: operand, openRemote: repositoryOpener(flags, job) };
   }
   const options = await diskOptions(flags, job)();

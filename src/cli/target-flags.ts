@@ -1,16 +1,29 @@
-// What `convert` and `measure` share.
+// For commands that make an image, or measure one that would be made.
+import type { JobOptions } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import type { SnapshotOption } from "../../tools/convert-sources.js";
 import { splitOptions } from "../../tools/image-options.js";
 
 export const TARGET_FLAGS = {
   "target-format": { alias: "O", type: "string", describe: "Format of the target: qcow2 or raw (default: raw)" },
-  "target-format-options": { alias: "o", type: "string", array: true, describe: "Image options; -o help lists them" },
+  "target-format-options": {
+    alias: "o",
+    type: "string",
+    array: true,
+    mayBeEmpty: true,
+    describe: "Image options; -o help lists them",
+  },
 } as const;
 
 export const SNAPSHOT_FLAG = {
   snapshot: { alias: "l", type: "string", describe: "Take this internal snapshot of the source, by id or name" },
 } as const;
+
+/** qemu-img's default must stay, but nobody who names a file so wants it. */
+export function noticeRawByDefault(path: string, flag: string, { onNotice }: JobOptions): void {
+  if (/\.qcow2$/i.test(path))
+    onNotice?.(`${path}: this is a raw image, in spite of its name; pass ${flag} qcow2 for qcow2`);
+}
 
 /** Reads `ID_OR_NAME`, or `snapshot.id=ID,snapshot.name=NAME`. */
 export function snapshotName(text: string | undefined): SnapshotOption["snapshot"] {

@@ -58,7 +58,7 @@ test("a guest boots from S3 on under a tenth of its disk while gc runs, and a se
   await svd(["publish", ...key, "--name", "garbage", at("garbage.raw"), direct]);
   await svd(["repo", "forget", ...key, "--all", direct, "garbage"]);
   const published = await svd(["publish", ...key, "--output=json", "--name", "guest", at("guest.raw"), direct]);
-  expect(JSON.parse(published).newBytes).toBeGreaterThan(DATA_BYTES);
+  expect(JSON.parse(published).addedBytes).toBeGreaterThan(DATA_BYTES);
 
   const bootOn = async (host) => {
     const local = ["--socket", at(`${host}.sock`), "--overlay", at(`${host}.qcow2`), "--cache-dir", at(host)];

@@ -87,7 +87,7 @@ test.each(["4k", "512-256k"])("fio verifies random writes of %s at depth 32", as
   const blocks = sizes.includes("-") ? `--bsrange=${sizes}` : `--bs=${sizes}`;
   const job = ["--name=v", "--ioengine=nbd", `--uri=${uri}`, "--rw=randwrite", "--iodepth=32", "--size=16M", blocks];
   await run("fio", [...job, "--verify=crc32c", "--verify_fatal=1"], { cwd: at() });
-  const { bytesRead, bytesWritten } = server.counters("");
-  expect(bytesWritten).toBeGreaterThan(15 * MiB);
-  expect(bytesRead).toBe(bytesWritten);
+  const { readBytes, writtenBytes } = server.counters("");
+  expect(writtenBytes).toBeGreaterThan(15 * MiB);
+  expect(readBytes).toBe(writtenBytes);
 });

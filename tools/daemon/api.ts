@@ -30,7 +30,7 @@ export interface ExportStatus {
   top: string;
   /** The number of layers from the base to `top`. */
   depth: number;
-  size: number;
+  sizeBytes: number;
   readOnly: boolean;
   throwaway: boolean;
   counters: ExportCounters;

@@ -60,7 +60,7 @@ export class Daemon {
       image,
       top: chain && !isUrl(top) ? realPlace(top) : top,
       depth,
-      size: disk.size - (tuning?.offset ?? 0),
+      sizeBytes: disk.size - (tuning?.offset ?? 0),
       readOnly: readOnly || disk.readOnly,
       throwaway,
       counters: this.exports.nbd.counters(name),

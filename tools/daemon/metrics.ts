@@ -28,7 +28,7 @@ function ofJob(key: "done" | "total", name: string, help: string): Family {
 
 function familiesOf(daemon: Daemon): Family[] {
   return [
-    ofExport("size_bytes", "Size of the disk", ({ size }) => size),
+    ofExport("size_bytes", "Size of the disk", ({ sizeBytes }) => sizeBytes),
     ofExport("depth", "Layers in the chain", ({ depth }) => depth),
     ofExport("connections", "Clients attached", ({ counters }) => counters.connections),
     ofExport("connections_total", "Clients admitted", ({ counters }) => counters.totalConnections),
@@ -36,8 +36,8 @@ function familiesOf(daemon: Daemon): Family[] {
     ofExport("reads_total", "Reads", ({ counters }) => counters.reads),
     ofExport("writes_total", "Writes", ({ counters }) => counters.writes),
     ofExport("flushes_total", "Flushes", ({ counters }) => counters.flushes),
-    ofExport("read_bytes_total", "Bytes read", ({ counters }) => counters.bytesRead),
-    ofExport("written_bytes_total", "Bytes written", ({ counters }) => counters.bytesWritten),
+    ofExport("read_bytes_total", "Bytes read", ({ counters }) => counters.readBytes),
+    ofExport("written_bytes_total", "Bytes written", ({ counters }) => counters.writtenBytes),
     ofExport("errors_total", "Requests answered with an error", ({ counters }) => counters.errors),
     ofJob("done", "job_done_bytes", "How far a running job has come"),
     ofJob("total", "job_size_bytes", "How far a running job has to go in all"),

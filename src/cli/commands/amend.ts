@@ -3,17 +3,16 @@ import { amend } from "../../../tools/amend.js";
 import { optionsHelp, parseImageOptions, splitOptions } from "../../../tools/image-options.js";
 import { defineCommand } from "../command.js";
 import { IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
-import { usageError } from "../parse.js";
 import { CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
+import { refuse } from "../usage.js";
 
-const usage = "-o OPTIONS FILE";
 const AMENDABLE = ["compat", "data_file", "data_file_raw", "lazy_refcounts", "refcount_bits", "size"];
 /** Accepted where they say what the image says already. */
 const FIXED = ["backing_file", "backing_fmt"];
 
 export default defineCommand({
-  usage,
+  usage: "-o OPTIONS IMAGE",
   operands: [0, 1],
   flags: {
     options: { alias: "o", type: "string", array: true, describe: `What to change: ${AMENDABLE.join(", ")}` },
@@ -33,7 +32,7 @@ export default defineCommand({
       for (const line of help) if (AMENDABLE.includes(line.trim().split("=")[0])) print(line);
       return 0;
     }
-    if (!flags.options || path === undefined) throw usageError("amend", { usage }, "give -o and a file");
+    if (!flags.options || path === undefined) refuse("give -o and a file");
     const changes = parseImageOptions(flags.options);
     for (const [key] of splitOptions(flags.options)) {
       if (AMENDABLE.includes(key) || FIXED.includes(key)) continue;

@@ -2,9 +2,10 @@ import { formatSize } from "../../../format/size-text.js";
 import { formatVersionName } from "../../../repository/names.js";
 import { backup } from "../../../tools/backup/backup.js";
 import { defineCommand } from "../command.js";
-import { CONTROL_FLAG, IMAGE_FLAGS, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { CONTROL_FLAG, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { repositoryOpener } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
+import { withRepository } from "../with-repository.js";
 
 export default defineCommand({
   usage: "--name NAME IMAGE REPO",
@@ -24,7 +25,8 @@ export default defineCommand({
     ["svd backup --control ctl.sock --name web1 vm.qcow2 /backups", "Snapshot a running disk, and back that up"],
   ],
   async run({ flags, operands: [image, location], job, print, printJson }) {
-    const request = { ...sourceOptions(flags, job), name: flags.name, full: flags.full };
+    const openRemote = repositoryOpener({ "key-file": flags["key-file"] }, job);
+    const request = { ...sourceOptions(flags, job), openRemote, name: flags.name, full: flags.full };
     const result = await withRepository(location, flags, async (repository) => {
       if (flags.control === undefined) return backup(image, repository, request);
       const { backupLive } = await import("../../../tools/backup/live.js");

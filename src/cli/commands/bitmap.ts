@@ -3,13 +3,11 @@ import { type BitmapAction, changeBitmap } from "../../../tools/bitmap.js";
 import { parseFormat } from "../../../tools/image-options.js";
 import { defineCommand } from "../command.js";
 import { IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
-import { usageError } from "../parse.js";
 import { sourceOptions } from "../source-options.js";
-
-const usage = "FILE BITMAP";
+import { refuse } from "../usage.js";
 
 export default defineCommand({
-  usage,
+  usage: "IMAGE BITMAP",
   operands: [2, 2],
   flags: {
     add: { type: "boolean", describe: "Make the bitmap, enabled and clean" },
@@ -29,9 +27,6 @@ export default defineCommand({
     ["svd bitmap --add --merge since-monday --disable disk.qcow2 copy", "Actions run from left to right"],
   ],
   async run({ flags, words, operands: [path, name], job }) {
-    const refuse = (reason: string): never => {
-      throw usageError("bitmap", { usage }, reason);
-    };
     const sources = [...(flags.merge ?? [])];
     const granularity =
       flags.granularity === undefined ? undefined : parseSize(flags.granularity, "granularity") || undefined;

@@ -42,7 +42,7 @@ function percent(part: number, whole: number): string {
 }
 
 export default defineCommand({
-  usage: "FILE",
+  usage: "IMAGE",
   operands: [1, 1],
   flags: {
     repair: { alias: "r", type: "string", choices: ["leaks", "all"] as const, describe: "What to repair" },

@@ -1,6 +1,6 @@
-import { SvdError } from "../../../format/error.js";
 import { SUMMARIES } from "../catalog.js";
 import { defineCommand, loadCommand } from "../command.js";
+import { refuse } from "../usage.js";
 
 /** What may follow the words typed so far. Nothing means a file name, which the shell completes. */
 async function candidates(typed: string[], current: string): Promise<string[]> {
@@ -41,11 +41,12 @@ const SCRIPTS = new Map([
 export default defineCommand({
   usage: "[bash|zsh]",
   operands: [0, Number.POSITIVE_INFINITY],
+  operandsMayBeEmpty: true,
   flags: { words: { type: "boolean", hidden: true } },
   examples: [["source <(svd completion bash)", "Complete commands and flags in this shell"]],
   async run({ flags, operands, print }) {
     const lines = flags.words ? await complete(operands) : SCRIPTS.get(operands[0] ?? "bash");
-    if (!lines) throw new SvdError("INVALID_ARGUMENT", `no completion for '${operands[0]}', only for bash and zsh`);
+    if (!lines) refuse(`no completion for '${operands[0]}', only for bash and zsh`);
     for (const line of lines) print(line);
     return 0;
   },

@@ -2,11 +2,11 @@ import { parseSize } from "../../../format/size-text.js";
 import { convert } from "../../../tools/convert.js";
 import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/image-options.js";
 import { defineCommand } from "../command.js";
-import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
-import { usageError } from "../parse.js";
+import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FLAG } from "../flags.js";
 import { CACHE_FLAG, SOURCE_CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
-import { SNAPSHOT_FLAG, snapshotName, TARGET_FLAGS } from "../target-flags.js";
+import { noticeRawByDefault, SNAPSHOT_FLAG, snapshotName, TARGET_FLAGS } from "../target-flags.js";
+import { refuse } from "../usage.js";
 
 export default defineCommand({
   usage: "SOURCE [SOURCE...] TARGET",
@@ -14,7 +14,12 @@ export default defineCommand({
   flags: {
     ...TARGET_FLAGS,
     compress: { alias: "c", type: "boolean", describe: "Compress the clusters of a qcow2 target" },
-    backing: { alias: "B", type: "string", describe: "Backing file of the target; only SOURCE's top is copied" },
+    backing: {
+      alias: "B",
+      type: "string",
+      mayBeEmpty: true,
+      describe: "Backing file of the target; only SOURCE's top is copied",
+    },
     "backing-format": { alias: "F", type: "string", describe: "Format of the backing file (default: probe)" },
     "no-create": { alias: "n", type: "boolean", describe: "Write into a TARGET that exists" },
     "target-is-zero": { type: "boolean", describe: "With -n: TARGET reads as zeroes already" },
@@ -23,7 +28,7 @@ export default defineCommand({
     bitmaps: { type: "boolean", describe: "Copy the dirty bitmaps of SOURCE's top too" },
     "skip-broken-bitmaps": { type: "boolean", describe: "With --bitmaps: leave inconsistent ones out" },
     salvage: { type: "boolean", describe: "Copy zeroes in place of what cannot be read" },
-    "rate-limit": { alias: "r", type: "string", describe: "Bytes per second, such as 100M" },
+    ...SPEED_FLAG,
     parallel: { alias: "m", type: "number", describe: "Requests in flight, from 1 to 16" },
     "oob-writes": { alias: "W", type: "boolean", describe: "Let writes overtake each other" },
     "copy-range-offloading": { alias: "C", type: "boolean", describe: SOURCE_CACHE_FLAG["source-cache"].describe },
@@ -45,12 +50,13 @@ export default defineCommand({
       help.forEach(print);
       return 0;
     }
-    if (operands.length < 2) throw usageError("convert", this, "too few arguments");
+    if (operands.length < 2) refuse("too few arguments");
     // As in qemu-img, the sources alone decide the size.
     const { size: _, backing, backingFormat, ...options } = parseImageOptions(flags["target-format-options"]);
     const bytes = (text: string | undefined, what: string): number | undefined =>
       text === undefined ? undefined : parseSize(text, what);
-    await convert(operands.slice(0, -1), operands[operands.length - 1], {
+    const target = operands[operands.length - 1];
+    await convert(operands.slice(0, -1), target, {
       ...sourceOptions(flags, job),
       targetFormat,
       options,
@@ -64,11 +70,12 @@ export default defineCommand({
       bitmaps: flags.bitmaps,
       skipBrokenBitmaps: flags["skip-broken-bitmaps"],
       salvage: flags.salvage,
-      bytesPerSecond: bytes(flags["rate-limit"], "rate limit"),
+      bytesPerSecond: bytes(flags.speed, "speed"),
       parallel: flags.parallel,
       outOfOrder: flags["oob-writes"],
       durable: flags["target-cache"] !== "unsafe",
     });
+    if (targetFormat === undefined && !flags["no-create"]) noticeRawByDefault(target, "-O", job);
     return 0;
   },
 });

@@ -3,8 +3,9 @@ import { type Created, create } from "../../../tools/create.js";
 import { optionsHelp, parseFormat, parseImageOptions, splitOptions } from "../../../tools/image-options.js";
 import { defineCommand } from "../command.js";
 import { CONFINE_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { usageError } from "../parse.js";
 import { sourceOptions } from "../source-options.js";
+import { noticeRawByDefault } from "../target-flags.js";
+import { refuse } from "../usage.js";
 
 /** In qemu-img's order, with the defaults that it prints. */
 const PRINTED = {
@@ -31,17 +32,18 @@ function settingsText({ format, size, backingFormat }: Created, backing?: string
 }
 
 export default defineCommand({
-  usage: "FILE [SIZE]",
+  usage: "IMAGE [SIZE]",
   operands: [0, 2],
   flags: {
     format: { alias: "f", type: "string", describe: "qcow2 or raw (default: raw, or qcow2 with -b)" },
-    backing: { alias: "b", type: "string", describe: "Backing file, relative to FILE's folder" },
+    backing: { alias: "b", type: "string", mayBeEmpty: true, describe: "Backing file, relative to IMAGE's folder" },
     "backing-format": { alias: "F", type: "string", describe: "Format of the backing file (default: probe)" },
     "backing-unsafe": { alias: "u", type: "boolean", describe: "Do not open the backing file" },
     options: {
       alias: "o",
       type: "string",
       array: true,
+      mayBeEmpty: true,
       describe: "Image options, such as cluster_size=64k; -o help lists them",
     },
     ...CONFINE_FLAG,
@@ -57,9 +59,9 @@ export default defineCommand({
       help.forEach(print);
       return 0;
     }
-    if (path === undefined) throw usageError("create", this, "too few arguments");
+    if (path === undefined) refuse("too few arguments");
     const { size, backing, backingFormat, ...options } = parseImageOptions(flags.options);
-    if (size !== undefined && sizeText !== undefined) throw usageError("create", this, "the size is given twice");
+    if (size !== undefined && sizeText !== undefined) refuse("the size is given twice");
     const created = await create(path, {
       ...sourceOptions(flags, job),
       size: sizeText === undefined ? size : parseSize(sizeText),
@@ -68,6 +70,7 @@ export default defineCommand({
       unsafe: flags["backing-unsafe"],
       options,
     });
+    if (flags.format === undefined && created.format === "raw") noticeRawByDefault(path, "-f", job);
     print(`Formatting '${path}', ${settingsText(created, flags.backing ?? backing, flags.options)}`);
     return 0;
   },

@@ -9,7 +9,7 @@ import { sourceOptions } from "../source-options.js";
 export default defineCommand({
   usage: "FIRST SECOND",
   operands: [2, 2],
-  flags: { ...OUTPUT_FLAG, ...PAIR_FLAGS, ...FORCE_SHARE_FLAG, progress: PROGRESS_FLAGS.progress },
+  flags: { ...OUTPUT_FLAG, ...PAIR_FLAGS, ...FORCE_SHARE_FLAG, ...PROGRESS_FLAGS },
   examples: [
     ["svd diff monday.qcow2 friday.qcow2", "What the guest wrote between two snapshots"],
     ["svd diff --output=json clone-a.qcow2 clone-b.qcow2", "Where two clones of one base may differ"],

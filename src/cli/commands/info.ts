@@ -33,7 +33,7 @@ function* linesOf(image: ImageInfo): Generator<string> {
 }
 
 export default defineCommand({
-  usage: "FILE",
+  usage: "IMAGE",
   operands: [1, 1],
   flags: {
     "backing-chain": { type: "boolean", describe: "Describe every layer" },

@@ -8,7 +8,7 @@ import { hexRow, jsonRows } from "../range-text.js";
 import { sourceOptions } from "../source-options.js";
 
 export default defineCommand({
-  usage: "FILE",
+  usage: "IMAGE",
   operands: [1, 1],
   flags: {
     "start-offset": { alias: "s", type: "string", default: "0", describe: "Where to begin" },

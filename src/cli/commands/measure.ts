@@ -3,15 +3,15 @@ import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/imag
 import { measure } from "../../../tools/measure.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
-import { usageError } from "../parse.js";
 import { sourceOptions } from "../source-options.js";
 import { SNAPSHOT_FLAG, snapshotName, TARGET_FLAGS } from "../target-flags.js";
+import { refuse } from "../usage.js";
 
 export default defineCommand({
-  usage: "[FILE]",
+  usage: "[IMAGE]",
   operands: [0, 1],
   flags: {
-    size: { type: "string", describe: "Measure an empty disk of this size, in place of FILE" },
+    size: { type: "string", describe: "Measure an empty disk of this size, in place of IMAGE" },
     ...TARGET_FLAGS,
     ...SNAPSHOT_FLAG,
     ...OUTPUT_FLAG,
@@ -29,10 +29,9 @@ export default defineCommand({
       help.forEach(print);
       return 0;
     }
-    if ((path === undefined) === (flags.size === undefined))
-      throw usageError("measure", this, "give either FILE or --size");
+    if ((path === undefined) === (flags.size === undefined)) refuse("give either IMAGE or --size");
     if (path === undefined && (flags.format ?? flags.snapshot) !== undefined) {
-      throw usageError("measure", this, "-f and -l need a FILE");
+      refuse("-f and -l need an IMAGE");
     }
     const { size: _, backing, backingFormat: __, ...options } = parseImageOptions(flags["target-format-options"]);
     const sizes = await measure(flags.size === undefined ? path : parseSize(flags.size), {

@@ -1,10 +1,11 @@
 import { formatSize, parseSize } from "../../../format/size-text.js";
 import { publish } from "../../../tools/publish/publish.js";
 import { defineCommand } from "../command.js";
-import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { FORCE_SHARE_FLAG, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { counted } from "../repository-text.js";
 import { repositoryOpener } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
+import { withRepository } from "../with-repository.js";
 
 export default defineCommand({
   usage: "--name NAME SOURCE REPO",
@@ -32,9 +33,12 @@ export default defineCommand({
     const result = await withRepository(location, flags, (repository) =>
       publish(source, repository, { ...sourceOptions(flags, job), openRemote, name, salt, size, tag, platform }),
     );
-    const { id, chunks, newChunks, newBytes } = result;
+    const { id, chunks, newChunks, addedBytes } = result;
     if (flags.output === "json") printJson(result);
-    else print(`Published ${name}@${id}: ${chunks} chunks, ${newChunks} of them new (${formatSize(newBytes)}).`);
+    else
+      print(
+        `Published ${name}@${id}: ${counted(chunks, "chunk")}, ${newChunks} of them new (${formatSize(addedBytes)}).`,
+      );
     return 0;
   },
 });

@@ -1,17 +1,22 @@
-import { SvdError } from "../../../format/error.js";
 import { parseFormat } from "../../../tools/image-options.js";
 import { rebase } from "../../../tools/rebase.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
 import { CACHE_FLAG, SOURCE_CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
+import { refuse } from "../usage.js";
 
 export default defineCommand({
-  usage: "-b BACKING FILE",
+  usage: "-b BACKING IMAGE",
   operands: [1, 1],
   flags: {
     ...IMAGE_FLAGS,
-    backing: { alias: "b", type: "string", describe: "New backing file, relative to FILE's folder; '' for none" },
+    backing: {
+      alias: "b",
+      type: "string",
+      mayBeEmpty: true,
+      describe: "New backing file, relative to IMAGE's folder; '' for none",
+    },
     "backing-format": { alias: "F", type: "string", describe: "Format of the new backing file (default: probe)" },
     "backing-unsafe": { alias: "u", type: "boolean", describe: "Only change the name; copy nothing" },
     ...FORCE_SHARE_FLAG,
@@ -25,11 +30,7 @@ export default defineCommand({
   ],
   async run({ flags, operands: [path], job }) {
     const unsafe = flags["backing-unsafe"];
-    if (flags.backing === undefined && !unsafe) {
-      throw new SvdError("INVALID_ARGUMENT", "rebase: give the new backing file with -b", {
-        hint: "-b '' means none.",
-      });
-    }
+    if (flags.backing === undefined && !unsafe) refuse("give the new backing file with -b, or -b '' for none");
     await rebase(path, {
       ...sourceOptions(flags, job),
       backing: flags.backing ?? "",

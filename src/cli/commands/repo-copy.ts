@@ -1,8 +1,8 @@
 import { formatSize } from "../../../format/size-text.js";
 import { copyRepository } from "../../../repository/replica/copy.js";
 import { defineCommand } from "../command.js";
-import { OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { KEY_FLAG } from "../repository-flags.js";
+import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { counted } from "../repository-text.js";
 
 export default defineCommand({
   usage: "REPO MIRROR",
@@ -22,7 +22,7 @@ export default defineCommand({
     const result = await copyRepository(source, target, { ...job, delete: flags.delete });
     const deleted = flags.delete ? `, and deleted ${result.deletedObjects}` : "";
     if (flags.output === "json") printJson(result);
-    else print(`Copied ${result.copiedObjects} objects (${formatSize(result.copiedBytes)})${deleted}.`);
+    else print(`Copied ${counted(result.copiedObjects, "object")} (${formatSize(result.copiedBytes)})${deleted}.`);
     return 0;
   },
 });

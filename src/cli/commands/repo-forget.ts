@@ -1,9 +1,9 @@
 import { formatVersionName } from "../../../repository/names.js";
 import { forgetVersions } from "../../../repository/versions.js";
 import { defineCommand } from "../command.js";
-import { OUTPUT_FLAG, QUIET_FLAG } from "../flags.js";
-import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { KEY_FLAG, OUTPUT_FLAG, QUIET_FLAG } from "../flags.js";
 import { counted } from "../repository-text.js";
+import { withRepository } from "../with-repository.js";
 
 export default defineCommand({
   usage: "REPO NAME[@ID]",

@@ -1,9 +1,9 @@
-import { SvdError } from "../../../format/error.js";
 import { formatSize } from "../../../format/size-text.js";
 import { collectGarbage } from "../../../repository/maintenance.js";
 import { defineCommand } from "../command.js";
-import { OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { refuse } from "../usage.js";
+import { withRepository } from "../with-repository.js";
 
 const EXIT_DAMAGED = 2;
 
@@ -19,7 +19,7 @@ export default defineCommand({
   },
   examples: [["svd repo gc /backups", "Free the space of what has been forgotten; backups can run meanwhile"]],
   async run({ flags: { exact, grace, ...flags }, operands: [location], job, print, printJson }) {
-    if (grace !== undefined && grace < 0) throw new SvdError("INVALID_ARGUMENT", "--grace cannot be negative");
+    if (grace !== undefined && grace < 0) refuse("--grace cannot be negative");
     const options = { ...job, exact, graceMs: grace === undefined ? undefined : grace * 60_000 };
     const result = await withRepository(location, flags, (repository) => collectGarbage(repository, options));
     const later =

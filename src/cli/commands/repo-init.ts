@@ -1,8 +1,7 @@
 import { loadKey } from "../../../repository/key-file.js";
 import { initRepository } from "../../../repository/repository.js";
 import { defineCommand } from "../command.js";
-import { OUTPUT_FLAG, QUIET_FLAG } from "../flags.js";
-import { KEY_FLAG } from "../repository-flags.js";
+import { KEY_FLAG, OUTPUT_FLAG, QUIET_FLAG } from "../flags.js";
 
 export default defineCommand({
   usage: "REPO",

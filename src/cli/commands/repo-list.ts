@@ -2,9 +2,9 @@ import { formatSize } from "../../../format/size-text.js";
 import { formatVersionName } from "../../../repository/names.js";
 import { listVersions } from "../../../repository/versions.js";
 import { defineCommand } from "../command.js";
-import { OUTPUT_FLAG } from "../flags.js";
-import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { KEY_FLAG, OUTPUT_FLAG } from "../flags.js";
 import { columns } from "../repository-text.js";
+import { withRepository } from "../with-repository.js";
 
 export default defineCommand({
   usage: "REPO [NAME]",

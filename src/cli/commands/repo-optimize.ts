@@ -1,8 +1,8 @@
 import { formatSize, parseSize } from "../../../format/size-text.js";
 import { optimizeRepository } from "../../../repository/backup/optimize.js";
 import { defineCommand } from "../command.js";
-import { OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { withRepository } from "../with-repository.js";
 
 export default defineCommand({
   usage: "REPO",

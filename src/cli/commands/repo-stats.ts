@@ -1,9 +1,9 @@
 import { formatSize } from "../../../format/size-text.js";
 import { repositoryStats } from "../../../repository/maintenance.js";
 import { defineCommand } from "../command.js";
-import { OUTPUT_FLAG } from "../flags.js";
-import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { KEY_FLAG, OUTPUT_FLAG } from "../flags.js";
 import { columns } from "../repository-text.js";
+import { withRepository } from "../with-repository.js";
 
 export default defineCommand({
   usage: "REPO",
@@ -15,10 +15,10 @@ export default defineCommand({
     const { disks, popularBytes, images, storedBytes } = stats;
     const rows = [
       ["NAME", "VERSIONS", "STORED"],
-      ...disks.map((disk) => [disk.name, String(disk.backups), formatSize(disk.storedBytes)]),
+      ...disks.map((disk) => [disk.name, String(disk.versions), formatSize(disk.storedBytes)]),
       ["(popular set)", "", formatSize(popularBytes)],
       ["(published images)", String(images.versions), formatSize(images.storedBytes)],
-      ["(total)", String(disks.reduce((sum, disk) => sum + disk.backups, images.versions)), formatSize(storedBytes)],
+      ["(total)", String(disks.reduce((sum, disk) => sum + disk.versions, images.versions)), formatSize(storedBytes)],
     ];
     if (flags.output === "json") printJson(stats);
     else for (const line of columns(rows)) print(line);

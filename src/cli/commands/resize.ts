@@ -5,7 +5,7 @@ import { IMAGE_FLAGS, QUIET_FLAG } from "../flags.js";
 import { sourceOptions } from "../source-options.js";
 
 export default defineCommand({
-  usage: "FILE [+|-]SIZE",
+  usage: "IMAGE [+|-]SIZE",
   operands: [2, 2],
   flags: {
     ...IMAGE_FLAGS,

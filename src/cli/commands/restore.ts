@@ -2,21 +2,23 @@ import { SvdError } from "../../../format/error.js";
 import { formatSize } from "../../../format/size-text.js";
 import { formatVersionName } from "../../../repository/names.js";
 import { restore } from "../../../tools/backup/restore.js";
-import { parseFormat, parseImageOptions } from "../../../tools/image-options.js";
+import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/image-options.js";
 import { defineCommand } from "../command.js";
-import { OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { KEY_FLAG, withRepository } from "../repository-flags.js";
+import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { TARGET_FLAGS } from "../target-flags.js";
+import { refuse } from "../usage.js";
+import { withRepository } from "../with-repository.js";
 
 export default defineCommand({
   usage: "REPO NAME[@ID] TARGET",
-  operands: [3, 3],
+  operands: [0, 3],
   flags: {
     "target-format": {
       alias: "O",
       type: "string",
       describe: "qcow2 or raw (default: raw for *.raw, *.img and devices)",
     },
-    "target-format-options": { alias: "o", type: "string", array: true, describe: "Image options of the target" },
+    "target-format-options": TARGET_FLAGS["target-format-options"],
     force: { type: "boolean", describe: "Replace the target if it exists" },
     ...KEY_FLAG,
     ...OUTPUT_FLAG,
@@ -27,11 +29,18 @@ export default defineCommand({
     ["svd restore -O raw /backups web1@20260301 disk", "Restore the only version of that day"],
   ],
   async run({ flags, operands: [location, version, target], job, print, printJson }) {
+    const targetFormat = parseFormat(flags["target-format"]);
+    const help = optionsHelp(flags["target-format-options"], targetFormat ?? "qcow2");
+    if (help) {
+      help.forEach(print);
+      return 0;
+    }
+    if (target === undefined) refuse("too few arguments");
     const { size, backing, backingFormat, ...options } = parseImageOptions(flags["target-format-options"]);
     if (size !== undefined || backing || backingFormat) {
       throw new SvdError("INVALID_ARGUMENT", "a restored image takes no size or backing file", { file: target });
     }
-    const request = { ...job, options, targetFormat: parseFormat(flags["target-format"]), force: flags.force };
+    const request = { ...job, options, targetFormat, force: flags.force };
     const result = await withRepository(location, flags, (repository) => restore(repository, version, target, request));
     if (flags.output === "json") printJson(result);
     else

@@ -3,9 +3,10 @@ import { basename } from "node:path";
 import type { ExportRequest } from "../../../tools/daemon/exports.js";
 import { startServer } from "../../../tools/serve.js";
 import { defineCommand } from "../command.js";
-import { refuse, SERVE_FLAGS, serveOptions } from "../serve-flags.js";
+import { SERVE_FLAGS, serveOptions } from "../serve-flags.js";
 import { repositoryOpener, resolveServed, SERVE_REPOSITORY_FLAGS } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
+import { refuse } from "../usage.js";
 
 function exportNames(images: string[], given: string[] = []): string[] {
   if (images.length === 1) return [given.at(-1) ?? ""];
@@ -21,7 +22,7 @@ export default defineCommand({
     ["svd serve --socket disk.sock top.qcow2", "Serve a chain until Ctrl-C"],
     ["svd serve -k disk.sock --control ctl.sock top.qcow2", "Also take snapshots and merges while it runs"],
     ["svd serve -k disk.sock --snapshot golden.qcow2", "Serve a throwaway clone"],
-    ["svd serve --repo s3://images --overlay vm.qcow2 debian", "Boot from a repository, writing to vm.qcow2"],
+    ["svd serve --repo s3://bucket/vms --overlay vm.qcow2 debian", "Boot from a repository, writing to vm.qcow2"],
   ],
   async run({ flags, operands: images, job, print }) {
     if (images.length === 0 && flags.control === undefined) refuse("name an image, or a --control socket to add some");

@@ -1,14 +1,10 @@
-import { SvdError } from "../../../format/error.js";
 import { snapshot } from "../../../tools/snapshot.js";
 import { defineCommand } from "../command.js";
 import { connectControl } from "../control.js";
 import { CONTROL_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
 import { INTERNAL_SNAPSHOT_FLAGS, runInternalSnapshot } from "../internal-snapshots.js";
 import { sourceOptions } from "../source-options.js";
-
-function refuse(reason: string): never {
-  throw new SvdError("INVALID_ARGUMENT", `snapshot: ${reason}`, { hint: "See svd snapshot --help." });
-}
+import { refuse } from "../usage.js";
 
 export default defineCommand({
   usage: "IMAGE NEW [IMAGE NEW]...",
@@ -24,7 +20,7 @@ export default defineCommand({
     const { flags, operands, job } = invocation;
     if (operands.length % 2 !== 0) refuse("each image needs the name of its new top");
     const disks = operands.flatMap((image, i) => (i % 2 === 0 ? [{ image, newTop: operands[i + 1] }] : []));
-    if (flags.control !== undefined) await (await connectControl(flags.control, job.signal)).snapshot(disks);
+    if (flags.control !== undefined) await (await connectControl(flags.control, flags, job.signal)).snapshot(disks);
     else if (disks.length > 1) refuse("several disks at one instant need --control");
     else await snapshot(operands[0], operands[1], sourceOptions(flags, job));
     return 0;

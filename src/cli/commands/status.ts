@@ -4,16 +4,16 @@ import { defineCommand } from "../command.js";
 import { connectControl } from "../control.js";
 import { CONTROL_FLAG, OUTPUT_FLAG } from "../flags.js";
 
-function exportLines({ name, uri, top, depth, size, readOnly, throwaway, counters }: ExportStatus): string[] {
+function exportLines({ name, uri, top, depth, sizeBytes, readOnly, throwaway, counters }: ExportStatus): string[] {
   const mode = readOnly ? "read-only" : throwaway ? "throwaway clone" : "writable";
   return [
-    `export "${name}": ${formatSize(size)}, ${mode}`,
+    `export "${name}": ${formatSize(sizeBytes)}, ${mode}`,
     `    uri: ${uri}`,
     `    top: ${top}`,
     `    depth: ${depth}`,
     `    connections: ${counters.connections}`,
-    `    reads: ${counters.reads} (${formatSize(counters.bytesRead)})`,
-    `    writes: ${counters.writes} (${formatSize(counters.bytesWritten)})`,
+    `    reads: ${counters.reads} (${formatSize(counters.readBytes)})`,
+    `    writes: ${counters.writes} (${formatSize(counters.writtenBytes)})`,
     `    flushes: ${counters.flushes}`,
     `    errors: ${counters.errors}`,
   ];
@@ -43,7 +43,7 @@ export default defineCommand({
   },
   examples: [["svd status --control ctl.sock --output json", "List exports, tops, jobs and counters for a script"]],
   async run({ flags, job, print, printJson }) {
-    const client = await connectControl(flags.control, job.signal);
+    const client = await connectControl(flags.control, flags, job.signal);
     if (flags.cancel !== undefined) await client.cancelJob(flags.cancel);
     const status = await client.status();
     if (flags.output === "json") printJson(status);

@@ -3,7 +3,7 @@ import { type TreeLayer, tree } from "../../../tools/tree.js";
 import { defineCommand } from "../command.js";
 import { CONFINE_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 
-const SIZES = { DISK: "virtual-size", FILE: "actual-size", DATA: "data-size", VISIBLE: "visible-size" } as const;
+const SIZES = { DISK: "virtual-size", IMAGE: "actual-size", DATA: "data-size", VISIBLE: "visible-size" } as const;
 const COLUMN_WIDTH = 10;
 
 function remarks(layer: TreeLayer): string {
@@ -46,7 +46,7 @@ export default defineCommand({
     recursive: { alias: "r", type: "boolean", describe: "Look in the folders inside too" },
     ...OUTPUT_FLAG,
     confine: CONFINE_FLAG.confine,
-    progress: PROGRESS_FLAGS.progress,
+    ...PROGRESS_FLAGS,
   },
   examples: [["svd tree /var/lib/images", "Each layer's size, how much of it a top still shows, and broken links"]],
   async run({ flags, operands: [folder = "."], job, print, printJson }) {

@@ -129,5 +129,5 @@ test("an export is idle only when its last client is gone and that client's writ
   await vi.waitFor(() => expect(server.counters("").connections).toBe(1), { timeout: 60_000 });
   writes.open();
   await vi.waitFor(() => expect(seen).toEqual(["done"]), { timeout: 60_000 });
-  expect(server.counters("")).toMatchObject({ connections: 0, totalConnections: 2, writes: 1, bytesWritten: 4 });
+  expect(server.counters("")).toMatchObject({ connections: 0, totalConnections: 2, writes: 1, writtenBytes: 4 });
 });

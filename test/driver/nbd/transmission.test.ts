@@ -110,7 +110,7 @@ test.each([false, true])(
     }
     expect((await peer.call(READ, 0, 1, { flags: FUA | (structured ? DF : 0) })).data.at(-1)).toBe(7);
     expectSameBytes(disk.content, Buffer.alloc(size, 7));
-    expect(server.counters("")).toMatchObject({ requests: cases.length + 1, errors: cases.length, bytesRead: 1 });
+    expect(server.counters("")).toMatchObject({ requests: cases.length + 1, errors: cases.length, readBytes: 1 });
   },
 );
 

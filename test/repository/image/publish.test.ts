@@ -17,7 +17,7 @@ function forge(store, key, change) {
 test("a chunk is stored once for each salt, and zeroes never", async () => {
   const repository = await initRepository(new MemoryStore());
   const publish = (name, seeds, options) => publishBytes(repository, name, chunksOf(seeds), options);
-  expect(await publish("a", [1, 0, 2, 1])).toMatchObject({ chunks: 2, newChunks: 2, newBytes: 2048 });
+  expect(await publish("a", [1, 0, 2, 1])).toMatchObject({ chunks: 2, newChunks: 2, addedBytes: 2048 });
   expect(await publish("a", [1, 0, 2, 1])).toMatchObject({ chunks: 2, newChunks: 0 });
   expect(await publish("b", [3, 2, 1])).toMatchObject({ chunks: 3, newChunks: 1 });
   expect(await publish("c", [3, 2, 1], { salt: "other" })).toMatchObject({ newChunks: 3 });

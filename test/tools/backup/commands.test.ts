@@ -70,7 +70,7 @@ test("the repo commands handle backups and published images alike", async () => 
   await svd(["repo", "forget", repo, "golden", "--all"]);
   expect((await json(["repo", "gc", "--grace", "0", repo])).freedBytes).toBeGreaterThan(1 * MiB);
   expect(await json(["repo", "stats", repo])).toMatchObject({
-    disks: [{ backups: 1 }, { backups: 1 }],
+    disks: [{ versions: 1 }, { versions: 1 }],
     images: { versions: 0 },
   });
 
