@@ -3,9 +3,10 @@
 // stays valid when gc rewrites a container. The backup's reader has verified what gets sealed here.
 import { createCipheriv, createDecipheriv, createHash, createHmac } from "node:crypto";
 import type { Disk, Extent } from "../../driver/disk.js";
+import { once } from "../../driver/once.js";
 import { openBackup } from "../backup/disk.js";
 import { formatVersionName } from "../names.js";
-import { type Mirrors, untilItWorks } from "../replica/mirrors.js";
+import type { Mirrors } from "../replica/mirrors.js";
 import type { Repository } from "../repository.js";
 import { CoalescingStore } from "../store/coalesce.js";
 import { CHUNK_SIZE, type Chunk, withoutTrailingZeroes } from "./chunk.js";
@@ -39,7 +40,7 @@ export async function openBackupSource(mirrors: Mirrors, version: { name: string
   const readerOf = (repository: Repository): Promise<Disk> => {
     const open = (): Promise<Disk> =>
       openBackup({ ...repository, store: new CoalescingStore(repository.store) }, version.name, version.id);
-    const reader = readers.get(repository) ?? untilItWorks(open);
+    const reader = readers.get(repository) ?? once(open);
     readers.set(repository, reader);
     return reader();
   };

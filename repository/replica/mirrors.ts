@@ -1,6 +1,7 @@
 // A repository and its replicas, read as one.
 import { setMaxListeners } from "node:events";
 import { throwIfCancelled } from "../../driver/job.js";
+import { once } from "../../driver/once.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { openRepository, type Repository, type RepositoryOptions, readConfig } from "../repository.js";
 import { openStore } from "../store/open.js";
@@ -26,18 +27,6 @@ interface Mirror {
   readonly location: string;
   /** Opened on first use, so that a copy that is down at the start can join later. */
   repository(): Promise<Repository>;
-}
-
-/** Remembers a result, but not a failure. */
-export function untilItWorks<T>(attempt: () => Promise<T>): () => Promise<T> {
-  let result: Promise<T> | undefined;
-  return () => {
-    result ??= attempt().catch((error) => {
-      result = undefined;
-      throw error;
-    });
-    return result;
-  };
 }
 
 /** Ends early when `signal` is aborted. */
@@ -119,7 +108,7 @@ export class Mirrors {
       const store = typeof given === "string" ? await openStore(given, { attempts: 1 }) : given;
       if (store !== given) ownStores.push(store);
       const location = typeof given === "string" ? given : given.location;
-      mirrors.push({ location, repository: untilItWorks(() => connect(store)) });
+      mirrors.push({ location, repository: once(() => connect(store)) });
     }
     return new Mirrors(mirrors, ownStores, options, RETRY_DELAYS_MS);
   }
