@@ -2,6 +2,7 @@
 import { createHash, randomBytes, scrypt } from "node:crypto";
 import { SvdError } from "../format/error.js";
 import { MiB } from "../format/units.js";
+import { checkFormatVersion } from "./damage.js";
 import { KEY_SIZE, Keyring } from "./keyring.js";
 
 /** Nothing can be read without the config, so it is stored twice. */
@@ -41,15 +42,7 @@ export function decodeConfig(stored: Buffer): Config {
     throw new SvdError("CORRUPT", "damaged, or not the config of an svd repository");
   }
   const config: Config = JSON.parse(line);
-  if (config.version !== VERSION) {
-    throw new SvdError(
-      "UNSUPPORTED",
-      `the repository has format version ${config.version}; this svd reads ${VERSION}`,
-      {
-        hint: "Use a newer svd.",
-      },
-    );
-  }
+  checkFormatVersion("repository", config.version, VERSION);
   return config;
 }
 

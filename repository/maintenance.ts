@@ -2,7 +2,8 @@
 import type { JobOptions } from "../driver/job.js";
 import { type DiskStats, diskStats, popularBytes } from "./backup/catalog.js";
 import { type BackupGcOptions, gcBackups } from "./backup/gc.js";
-import { type Damage, verifyBackups } from "./backup/verify.js";
+import { verifyBackups } from "./backup/verify.js";
+import type { Damage } from "./damage.js";
 import { gcImages, type ImageGcOptions, imageStats, verifyImages } from "./image/catalog.js";
 import type { Repository } from "./repository.js";
 

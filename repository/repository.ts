@@ -1,5 +1,6 @@
 import { SvdError, toSvdError } from "../format/error.js";
 import { CONFIG_KEYS, type Config, decodeConfig, encodeConfig, newConfig, unlock } from "./config.js";
+import { isDamage } from "./damage.js";
 import type { Keyring } from "./keyring.js";
 import { openStore } from "./store/open.js";
 import { objectName, type Store } from "./store/store.js";
@@ -19,11 +20,6 @@ export interface Repository {
   readonly keyring: Keyring;
   /** Closes the store. */
   close(): Promise<void>;
-}
-
-/** Whether an error means that stored bytes are missing or wrong, rather than out of reach. */
-export function isDamage(error: unknown): error is SvdError {
-  return error instanceof SvdError && (error.code === "CORRUPT" || error.code === "NOT_FOUND");
 }
 
 /** Needs no key. */

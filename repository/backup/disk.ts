@@ -1,8 +1,9 @@
 import { appendExtent, checkRange, type Disk, type Extent } from "../../driver/disk.js";
 import { inParallel } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
+import { isDamage } from "../damage.js";
 import { checkName, formatVersionName } from "../names.js";
-import { isDamage, type Repository } from "../repository.js";
+import type { Repository } from "../repository.js";
 import { CHUNK_SIZE, type DiskKeys, diskKeys, RECIPE_CHUNKS } from "./layout.js";
 import { backupIdsOf, findBackupId, getManifest, getMap, getRecipe } from "./manifest.js";
 import { Recent } from "./recent.js";

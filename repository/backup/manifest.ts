@@ -1,6 +1,7 @@
 // A backup exists once its manifest does. The manifest is small; the map and the recipes say where the data is.
 import { SvdError } from "../../format/error.js";
 import { struct, u32 } from "../../format/struct.js";
+import { checkFormatVersion } from "../damage.js";
 import { formatVersionName, isVersionId, selectId, type VersionName } from "../names.js";
 import type { Repository } from "../repository.js";
 import { ChunkSet } from "./chunk-set.js";
@@ -56,11 +57,7 @@ export function getManifest(
 
 function decodeManifest(content: Buffer): Manifest {
   const { version, ...manifest } = JSON.parse(content.toString());
-  if (version !== VERSION) {
-    throw new SvdError("UNSUPPORTED", `the backup has format version ${version}; this svd reads ${VERSION}`, {
-      hint: "Use a newer svd.",
-    });
-  }
+  checkFormatVersion("backup", version, VERSION);
   if (!Number.isInteger(manifest.sizeBytes) || manifest.sizeBytes < 0 || manifest.sizeBytes > MAX_DISK_SIZE) {
     throw new SvdError("CORRUPT", "the size of the disk is out of range");
   }

@@ -3,8 +3,9 @@
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { GiB } from "../../format/units.js";
+import { isDamage } from "../damage.js";
 import { newVersionId } from "../names.js";
-import { isDamage, type Repository } from "../repository.js";
+import type { Repository } from "../repository.js";
 import { CoalescingStore } from "../store/coalesce.js";
 import { listAll, type StoredObject } from "../store/store.js";
 import { usageOf } from "./catalog.js";

@@ -2,7 +2,8 @@
 import { loadZstd } from "../../driver/codec/zstd.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { MiB } from "../../format/units.js";
-import { isDamage, type Repository } from "../repository.js";
+import { isDamage } from "../damage.js";
+import type { Repository } from "../repository.js";
 import { type GetOptions, objectName } from "../store/store.js";
 
 const PURPOSE = "backup";

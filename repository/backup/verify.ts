@@ -3,6 +3,7 @@
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { CONFIG_KEYS, decodeConfig } from "../config.js";
+import type { Damage } from "../damage.js";
 import { formatVersionName } from "../names.js";
 import type { Repository } from "../repository.js";
 import { CoalescingStore } from "../store/coalesce.js";
@@ -16,14 +17,6 @@ import { indexCopies, listIndexIds } from "./popular-index.js";
 import { expandRuns, type Run } from "./runs.js";
 import { getPacked, onUnreadable, readSound } from "./sealed.js";
 import { type Listing, Shelf } from "./shelf.js";
-
-export interface Damage {
-  key: string;
-  /** Names the object. */
-  message: string;
-  /** NAME@ID of each version that cannot be restored because of it. */
-  harms: string[];
-}
 
 /** What is left of a container, over all its copies. */
 interface Remains {

@@ -5,9 +5,10 @@ import { toSvdError } from "../../format/error.js";
 import { ChunkCache } from "../cache/chunk-cache.js";
 import { ChunkedDisk } from "../cache/chunked-disk.js";
 import { MemoryTier } from "../cache/memory-tier.js";
+import { type Damage, isDamage, isMissing } from "../damage.js";
 import { formatVersionName } from "../names.js";
 import { Mirrors } from "../replica/mirrors.js";
-import { isDamage, type Repository } from "../repository.js";
+import type { Repository } from "../repository.js";
 import { listAll, objectName, type Store } from "../store/store.js";
 import type { ImageVersion } from "./manifest.js";
 import {
@@ -15,7 +16,6 @@ import {
   checkChunk,
   chunkKey,
   IMAGES_PREFIX,
-  isMissing,
   listImageVersions,
   manifestKey,
   REQUESTS_AT_ONCE,
@@ -38,14 +38,6 @@ export interface ImageStats {
   versions: number;
   /** Everything under the prefix, garbage included. */
   storedBytes: number;
-}
-
-export interface ImageDamage {
-  key: string;
-  /** Names the object. */
-  message: string;
-  /** NAME@ID of each image that cannot be read whole. */
-  harms: string[];
 }
 
 /** By name, then oldest first. One whose manifest is damaged is left out with a notice. */
@@ -91,7 +83,7 @@ export async function imageStats(store: Store): Promise<ImageStats> {
 export async function verifyImages(
   { store, keyring }: Repository,
   { signal, onProgress }: JobOptions = {},
-): Promise<{ versions: number; checkedBytes: number; damage: ImageDamage[] }> {
+): Promise<{ versions: number; checkedBytes: number; damage: Damage[] }> {
   const versions = await listImageVersions(store);
   const found: { key: string; message: string; users: Set<ImageVersion> }[] = [];
   const check = async (key: string, users: Set<ImageVersion>, read: () => Promise<void>): Promise<void> => {

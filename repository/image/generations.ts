@@ -8,12 +8,12 @@
 import { createHash, randomUUID } from "node:crypto";
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
+import { isMissing } from "../damage.js";
 import { listAll, type Store, type StoredObject } from "../store/store.js";
 import {
   type ChunkPlace,
   collectPlaces,
   GENERATIONS_PREFIX,
-  isMissing,
   listChunks,
   listImageVersions,
   manifestKey,

@@ -5,6 +5,7 @@ import { SvdError } from "../../format/error.js";
 import { formatSize } from "../../format/size-text.js";
 import { bytes, struct, u32, u64 } from "../../format/struct.js";
 import { CHUNK_SIZE } from "../cache/chunk.js";
+import { checkFormatVersion } from "../damage.js";
 import { KEY_SIZE, type Keyring } from "../keyring.js";
 
 const MAGIC = Buffer.from("SVDIMAGE");
@@ -73,10 +74,7 @@ export class Manifest {
     if (!header?.magic.equals(MAGIC) || !digest(body).equals(stored.subarray(-DIGEST_SIZE))) {
       throw new SvdError("CORRUPT", "the image's manifest is damaged");
     }
-    if (header.version !== VERSION) {
-      const reason = `the image has format version ${header.version}; this svd reads ${VERSION}`;
-      throw new SvdError("UNSUPPORTED", reason, { hint: "Use a newer svd." });
-    }
+    checkFormatVersion("image", header.version, VERSION);
     this.sizeBytes = header.sizeBytes;
     this.created = new Date(header.createdMs);
     this.chunkCount = header.chunkCount;

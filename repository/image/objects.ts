@@ -2,6 +2,7 @@
 import { randomUUID } from "node:crypto";
 import { inParallel } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
+import { isMissing } from "../damage.js";
 import { isVersionId } from "../names.js";
 import { listAll, objectName, type Store } from "../store/store.js";
 import { chunkName } from "./convergent.js";
@@ -36,10 +37,6 @@ export function parseChunkKey(key: string): ChunkPlace | undefined {
 
 export function newPinKey(): string {
   return `${PINS_PREFIX}${randomUUID()}`;
-}
-
-export function isMissing(error: unknown): boolean {
-  return error instanceof SvdError && error.code === "NOT_FOUND";
 }
 
 /** By name, then oldest first. */

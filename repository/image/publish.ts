@@ -4,8 +4,9 @@ import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.
 import { SvdError } from "../../format/error.js";
 import { backupIdsOf } from "../backup/manifest.js";
 import { CHUNK_SIZE } from "../cache/chunk.js";
+import { isDamage } from "../damage.js";
 import { checkName, newVersionId } from "../names.js";
-import { isDamage, type Repository } from "../repository.js";
+import type { Repository } from "../repository.js";
 import type { Store } from "../store/store.js";
 import { convergenceSecret, sealChunk } from "./convergent.js";
 import { readGenerations } from "./generations.js";

@@ -2,13 +2,14 @@ import { appendExtent, type Extent } from "../../driver/disk.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { CHUNK_SIZE, type Chunk } from "../cache/chunk.js";
 import type { ChunkSource } from "../cache/chunked-disk.js";
+import { isMissing } from "../damage.js";
 import { formatVersionName } from "../names.js";
 import type { Mirrors } from "../replica/mirrors.js";
 import { objectName } from "../store/store.js";
 import { applyKey, chunkName } from "./convergent.js";
 import { holdWhileOpen } from "./hold.js";
 import type { ImageVersion, Manifest } from "./manifest.js";
-import { checkChunk, chunkKey, isMissing, manifestKey, readManifest } from "./objects.js";
+import { checkChunk, chunkKey, manifestKey, readManifest } from "./objects.js";
 
 const MOST_EXTENTS = 1024;
 

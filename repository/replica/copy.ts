@@ -4,7 +4,8 @@ import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.
 import { SvdError } from "../../format/error.js";
 import { DISKS, MANIFESTS, POPULAR } from "../backup/layout.js";
 import { CONFIG_KEYS, encodeConfig } from "../config.js";
-import { CHUNKS_PREFIX, checkChunk, isMissing, MANIFESTS_PREFIX, parseChunkKey } from "../image/objects.js";
+import { isMissing } from "../damage.js";
+import { CHUNKS_PREFIX, checkChunk, MANIFESTS_PREFIX, parseChunkKey } from "../image/objects.js";
 import { readConfig } from "../repository.js";
 import { openStore } from "../store/open.js";
 import { listAll, type Store } from "../store/store.js";
