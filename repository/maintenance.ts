@@ -4,7 +4,8 @@ import { type DiskStats, diskStats, popularBytes } from "./backup/catalog.js";
 import { type BackupGcOptions, gcBackups } from "./backup/gc.js";
 import { verifyBackups } from "./backup/verify.js";
 import type { Damage } from "./damage.js";
-import { gcImages, type ImageGcOptions, imageStats, verifyImages } from "./image/catalog.js";
+import { imageStats, verifyImages } from "./image/catalog.js";
+import { gcImages, type ImageGcOptions } from "./image/generations.js";
 import type { Repository } from "./repository.js";
 
 export interface RepositoryStats {

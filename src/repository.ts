@@ -1,5 +1,6 @@
 export type { BackupResult } from "../repository/backup/create.js";
 export { type OptimizeOptions, type OptimizeResult, optimizeRepository } from "../repository/backup/optimize.js";
+export type { PublishResult } from "../repository/image/publish.js";
 export {
   collectGarbage,
   type GcOptions,
@@ -9,6 +10,8 @@ export {
   type VerifyResult,
   verifyRepository,
 } from "../repository/maintenance.js";
+export { type CopyOptions, type CopyResult, copyRepository } from "../repository/replica/copy.js";
+export type { ReplicaMeasurement, ReplicaPolicy, ReplicaState } from "../repository/replica/policy.js";
 export { initRepository, openRepository, type Repository, type RepositoryOptions } from "../repository/repository.js";
 export type { GetOptions, Store, StoredObject } from "../repository/store/store.js";
 export {
@@ -22,4 +25,5 @@ export {
 } from "../repository/versions.js";
 export { type BackupOptions, backup } from "../tools/backup/backup.js";
 export { type RestoreOptions, type RestoreResult, restore } from "../tools/backup/restore.js";
-export * from "./images.js";
+export { type PublishOptions, publish } from "../tools/publish/publish.js";
+export { openRepositoryDisk, type RepositoryDisk, type RepositoryDiskOptions } from "../tools/repository-disk.js";

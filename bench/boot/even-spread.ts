@@ -1,7 +1,7 @@
 // even-spread.ts SOCKET REPO REPLICA…: serves the image `data` as `svd serve` does, hedging included, but
 // with a policy of equal weights, which the command line does not offer.
 import { NbdServer } from "../../driver/nbd/server.js";
-import { openRepositoryDisk } from "../../src/images.js";
+import { openRepositoryDisk } from "../../src/repository.js";
 
 const [socketPath, repository, ...replicas] = process.argv.slice(2);
 const disk = await openRepositoryDisk(repository, "data", {

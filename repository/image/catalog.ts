@@ -23,10 +23,6 @@ import {
 } from "./objects.js";
 import { ImageSource } from "./source.js";
 
-export { gcImages, type ImageGcOptions, type ImageGcResult } from "./generations.js";
-export type { ImageVersion } from "./manifest.js";
-export { listImageVersions } from "./objects.js";
-
 export interface ImageSummary extends ImageVersion {
   created: Date;
   sizeBytes: number;

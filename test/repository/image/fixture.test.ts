@@ -2,7 +2,7 @@
 import { cpSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { encodeStripes } from "../../../repository/cache/stripes.js";
-import { gcImages } from "../../../repository/image/catalog.js";
+import { gcImages } from "../../../repository/image/generations.js";
 import { openRepository } from "../../../repository/repository.js";
 import { openRepositoryDisk } from "../../../tools/repository-disk.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";

@@ -1,7 +1,9 @@
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { CHUNK_SIZE } from "../../../repository/cache/chunk.js";
-import { forgetImage, gcImages, listImageVersions, verifyImages } from "../../../repository/image/catalog.js";
+import { forgetImage, verifyImages } from "../../../repository/image/catalog.js";
+import { gcImages } from "../../../repository/image/generations.js";
+import { listImageVersions } from "../../../repository/image/objects.js";
 import { initRepository } from "../../../repository/repository.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { chunksOf, openHost, publishBytes, storeWithImage } from "../../support/images.js";
