@@ -4,7 +4,7 @@ import { Run, viewOf } from "../../format/qcow2/table-entry.js";
 import { DIRECTORY_ENTRIES, PAGE_BYTES, readEntry, SLICE_ENTRIES } from "../../format/svd/page.js";
 import type { Stack } from "../chain/stack.js";
 import { IndexDamaged, StoredIndex } from "../index/stored-index.js";
-import { GROUP_SLICES, subjectOf, Walk } from "../index/walk.js";
+import { subjectOf, Walk } from "../index/walk.js";
 import { type JobOptions, throwIfCancelled } from "../job.js";
 
 /** Reads pass over a `stale` index, but would believe a `wrong` one. */
@@ -41,9 +41,7 @@ export async function verifyIndex({ layers, reach }: Stack, { signal, onProgress
   const sliceSpan = subject.clusterSize * SLICE_ENTRIES;
   try {
     const walk = await Walk.survey(subject, undefined);
-    const pages = new Set(
-      [...walk.groups.keys()].map((group) => Math.floor((group * GROUP_SLICES) / DIRECTORY_ENTRIES)),
-    );
+    const pages = walk.walkedPages();
     for (let page = 0; page < index.pageCount; page++) if (index.hasPage(page)) pages.add(page);
     let done = 0;
     for (const page of pages) {

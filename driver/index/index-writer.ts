@@ -36,8 +36,8 @@ export interface IndexOptions extends JobOptions {
 
 /** The directory pages to write, and the most room that they can take with their slices and the root. */
 function plan(subject: Subject, walk: Walk, unshared: boolean): { pages: number[]; mostBytes: number } {
-  const pageCount = Math.ceil(subject.size / (subject.clusterSize * SLICE_ENTRIES * DIRECTORY_ENTRIES));
-  const pages = new Set([...walk.groups.keys()].map((group) => Math.floor((group * GROUP_SLICES) / DIRECTORY_ENTRIES)));
+  const pageCount = directoryPagesFor(subject.size, subject.clusterSize);
+  const pages = walk.walkedPages();
   let slices = walk.groups.size * GROUP_SLICES;
   if (unshared && walk.index) {
     for (let page = 0; page < pageCount; page++) if (walk.index.hasPage(page)) pages.add(page);
@@ -137,7 +137,7 @@ async function writePages(
     return { layerIndex: position, hostOffset, checksum: checksum(page) };
   };
 
-  const pointers = Buffer.alloc(directoryPagesFor(layer) * POINTER_BYTES);
+  const pointers = Buffer.alloc(directoryPagesFor(layer.size, layer.geometry.clusterSize) * POINTER_BYTES);
   if (!unshared) walk.index?.root.copy(pointers);
   const sliceCount = Math.ceil(size / (clusterSize * SLICE_ENTRIES));
   const total = pages.length * DIRECTORY_ENTRIES;

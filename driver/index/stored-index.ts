@@ -28,8 +28,8 @@ export type Verdict =
   | { state: "none" }
   | { state: "stale"; reason: string; changedLayer?: number };
 
-export function directoryPagesFor({ size, geometry }: Pick<Qcow2Layer, "size" | "geometry">): number {
-  return Math.ceil(size / (geometry.clusterSize * SLICE_ENTRIES * DIRECTORY_ENTRIES));
+export function directoryPagesFor(size: number, clusterSize: number): number {
+  return Math.ceil(size / (clusterSize * SLICE_ENTRIES * DIRECTORY_ENTRIES));
 }
 
 function headerFault(layer: Qcow2Layer, position: number, extension: IndexExtension): string | undefined {
@@ -43,7 +43,9 @@ function headerFault(layer: Qcow2Layer, position: number, extension: IndexExtens
   if (extension.layerCount !== position) return "the number of layers has changed";
   const { regionOffset, regionBytes, directoryPages } = extension;
   const fits = regionBytes >= rootBytesOf(extension) && regionOffset + regionBytes <= layer.file.size;
-  return fits && directoryPages <= directoryPagesFor(layer) ? undefined : "it lies outside the file";
+  return fits && directoryPages <= directoryPagesFor(layer.size, layer.geometry.clusterSize)
+    ? undefined
+    : "it lies outside the file";
 }
 
 function rootBytesOf({ layerCount, directoryPages }: IndexExtension): number {

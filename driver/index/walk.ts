@@ -92,6 +92,11 @@ export class Walk {
     return this.#subject.layers.slice(this.index?.position ?? 0, this.#subject.position);
   }
 
+  /** The directory pages in whose span a walked layer has tables. */
+  walkedPages(): Set<number> {
+    return new Set([...this.groups.keys()].map((group) => Math.floor((group * GROUP_SLICES) / DIRECTORY_ENTRIES)));
+  }
+
   /** False if the slice's whole group is known to be empty. */
   mayHold(sliceIndex: number): boolean {
     if (this.groups.has(Math.floor(sliceIndex / GROUP_SLICES))) return true;
