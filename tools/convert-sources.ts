@@ -1,16 +1,16 @@
 // What convert can read: an internal snapshot, several disks as one, and one whose unreadable parts are zeroes.
-
 import type { Chain } from "../driver/chain/chain.js";
 import type { Layer } from "../driver/chain/layer.js";
 import type { JobOptions } from "../driver/job.js";
 import { SvdError } from "../format/error.js";
+import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
 import { alignDown, MiB, SECTOR_SIZE } from "../format/units.js";
 import type { Source } from "./content.js";
 import { openChain, type SourceOptions } from "./open.js";
 
 export interface SnapshotOption {
   /** Take this internal snapshot of the source. A string is tried as an id, then as a name. */
-  snapshot?: string | { id?: string; name?: string };
+  snapshot?: SnapshotSelector;
 }
 
 export async function openSource(path: string, options: SourceOptions & SnapshotOption): Promise<Chain> {

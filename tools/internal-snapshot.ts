@@ -6,14 +6,15 @@ import { Qcow2Layer, readHeader } from "../driver/qcow2/layer.js";
 import { findSnapshot, readSnapshotTable } from "../driver/qcow2/snapshot-table.js";
 import { SvdError } from "../format/error.js";
 import { encodeHeader } from "../format/qcow2/header.js";
+import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
 import { editQcow2 } from "./edit-qcow2.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 import { describeSnapshot, type InternalSnapshotInfo } from "./snapshot-info.js";
 
-/** Opens an internal snapshot, read-only, with the image's backing chain. A string is tried as an id, then as a name. */
+/** Opens an internal snapshot, read-only, with the image's backing chain. */
 export async function openInternalSnapshot(
   path: string,
-  nameOrId: string | { id?: string; name?: string },
+  nameOrId: SnapshotSelector,
   options: SourceOptions = {},
 ): Promise<Chain> {
   return closing(await openChain(path, { ...options, readOnly: true }), async ({ top, pool, state: { links } }) => {

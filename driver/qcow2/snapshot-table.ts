@@ -7,6 +7,7 @@ import {
   MAX_SNAPSHOT_TABLE_BYTES,
   SNAPSHOT_HEAD,
   type Snapshot,
+  type SnapshotSelector,
   snapshotLength,
 } from "../../format/qcow2/snapshot.js";
 import { decodeL1Entry, usedEntries } from "../../format/qcow2/table-entry.js";
@@ -56,11 +57,7 @@ export async function readSnapshotTable({ file, header, size }: Qcow2Layer): Pro
 }
 
 /** By id first, then by name, as in QEMU. */
-export function findSnapshot(
-  file: string,
-  snapshots: Snapshot[],
-  wanted: string | { id?: string; name?: string },
-): Snapshot {
+export function findSnapshot(file: string, snapshots: Snapshot[], wanted: SnapshotSelector): Snapshot {
   const find = ({ id, name }: { id?: string; name?: string }): Snapshot | undefined =>
     snapshots.find((each) => (id ?? `${each.id}`) === `${each.id}` && (name ?? `${each.name}`) === `${each.name}`);
   const found = typeof wanted === "string" ? (find({ id: wanted }) ?? find({ name: wanted })) : find(wanted);

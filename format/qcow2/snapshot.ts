@@ -37,6 +37,9 @@ export interface Snapshot {
   incomplete: boolean;
 }
 
+/** Names an internal snapshot. A string is tried as an id, then as a name. */
+export type SnapshotSelector = string | { id?: string; name?: string };
+
 /** The length of the entry that starts with `head`, without its padding. */
 export function snapshotLength(head: Buffer): number {
   const { extraLength, idLength, nameLength } = SNAPSHOT_HEAD.decode(head);

@@ -9,6 +9,7 @@ import { Mutex } from "../../driver/mutex.js";
 import type { NbdServer } from "../../driver/nbd/server.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
+import type { SnapshotSelector } from "../../format/qcow2/snapshot.js";
 import type { ImageFormat } from "../image-options.js";
 import { closing, openChain, openDisk, type SourceOptions } from "../open.js";
 import { contextsOf } from "./contexts.js";
@@ -32,7 +33,7 @@ export interface ExportSettings {
   /** Dirty bitmaps to offer as `qemu:dirty-bitmap:NAME`. */
   bitmaps?: string[];
   /** @internal Export this internal snapshot, which is read-only. */
-  internalSnapshot?: string | { id?: string; name?: string };
+  internalSnapshot?: SnapshotSelector;
   /** @internal */
   tuning?: Tuning;
 }
