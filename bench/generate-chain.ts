@@ -1,5 +1,4 @@
 // Makes chains for benchmarks, tests and the demo. The content depends on the seed, not on the depth.
-import { createCipheriv, createHash } from "node:crypto";
 import { mkdirSync } from "node:fs";
 import { basename, join } from "node:path";
 import type { Disk } from "../driver/disk.js";
@@ -9,6 +8,7 @@ import { isZero, KiB, MiB } from "../format/units.js";
 import { makeImage } from "../tools/new-image.js";
 import { closing, openDisk } from "../tools/open.js";
 import { snapshot } from "../tools/snapshot.js";
+import { noise } from "./noise.js";
 
 const CLUSTER_SIZE = 64 * KiB;
 
@@ -31,16 +31,10 @@ export function layerPath(folder: string, layerIndex: number): string {
   return join(folder, `layer-${String(layerIndex).padStart(5, "0")}.qcow2`);
 }
 
-function randomBytes(length: number, seed: string): Buffer {
-  return createCipheriv("aes-128-ctr", createHash("md5").update(seed).digest(), Buffer.alloc(16)).update(
-    Buffer.alloc(length),
-  );
-}
-
 /** The clusters of each layer, ascending. */
 function deal({ depth, size, fill = 0.9, spread = "even", seed = 1, source }: ChainRecipe): number[][] {
   const clusters = Math.ceil(size / CLUSTER_SIZE);
-  const dice = randomBytes(clusters * 8, `layers ${seed}`);
+  const dice = noise(clusters * 8, `layers ${seed}`);
   const layers = Array.from({ length: depth }, (): number[] => []);
   for (let cluster = 0; cluster < clusters; cluster++) {
     if (!source && dice.readUInt32BE(cluster * 8) >= fill * 2 ** 32) continue;
@@ -65,7 +59,7 @@ async function writeLayers(recipe: ChainRecipe): Promise<string> {
   const { folder, depth, size, index = true, seed = 1, source, onProgress } = recipe;
   mkdirSync(folder, { recursive: true });
   const layers = deal(recipe);
-  const noise = randomBytes(MiB + CLUSTER_SIZE, `content ${seed}`);
+  const content = noise(MiB + CLUSTER_SIZE, `content ${seed}`);
   const buffer = Buffer.alloc(CLUSTER_SIZE);
   const fillLayer = async (disk: Disk, layerIndex: number): Promise<void> => {
     for (const cluster of layers[layerIndex]) {
@@ -73,7 +67,7 @@ async function writeLayers(recipe: ChainRecipe): Promise<string> {
       const bytes = buffer.subarray(0, size - offset);
       if (source) await source.read(offset, bytes);
       else {
-        noise.copy(bytes, 0, (cluster * 4099) % MiB);
+        content.copy(bytes, 0, (cluster * 4099) % MiB);
         bytes.writeDoubleBE(offset);
       }
       if (!isZero(bytes)) await disk.write(offset, bytes);

@@ -1,12 +1,12 @@
 // The repository that every part reads, and the servers that they start.
 import { spawn } from "node:child_process";
-import { createCipheriv, createHash } from "node:crypto";
 import { once } from "node:events";
 import { existsSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { MiB } from "../../format/units.js";
 import { makeGuestRoot } from "../../test/support/guest.js";
 import { SVD, svd } from "../measure.js";
+import { noise } from "../noise.js";
 import type { Link } from "./slow-store.js";
 
 export const LINK: Link = { latencyMs: 20, bytesPerSecond: 100e6 };
@@ -25,11 +25,6 @@ export interface Row {
   baseline: string;
   result: string;
   target: string;
-}
-
-function noise(length: number, seed: string): Buffer {
-  const key = createHash("md5").update(seed).digest();
-  return createCipheriv("aes-128-ctr", key, Buffer.alloc(16)).update(Buffer.alloc(length));
 }
 
 /** An encrypted repository with `guest`, as an image and as a backup, and `data`, 512 MiB with no hole. */
