@@ -1,6 +1,6 @@
 // What every benchmark needs: alternating rounds, medians, tables, and a record of the machine.
 import { execFile, execFileSync } from "node:child_process";
-import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { cpus, release, totalmem } from "node:os";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
@@ -79,6 +79,12 @@ export function figure(value: number): string {
 
 export function markdownTable(head: readonly string[], rows: readonly (readonly string[])[]): string {
   return [head, head.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
+}
+
+/** What `saveResult` stored as JSON, if anything. */
+export function loadResult<T>(name: string): T | undefined {
+  const path = fromRoot(`bench/results/${name}`);
+  return existsSync(path) ? JSON.parse(readFileSync(path, "utf8")) : undefined;
 }
 
 export function saveResult(name: string, content: string | object): void {

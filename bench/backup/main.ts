@@ -1,10 +1,19 @@
 // npx tsx bench/backup/main.ts [--only speed,tenfold,fleet] [--rounds N] [--dir FOLDER]
 // Images in --dir are kept for the next run. Parts that are left out keep their figures in bench/results/backup.json.
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
-import { describeMachine, figure, fromRoot, installPackages, markdownTable, run, saveResult } from "../measure.js";
+import {
+  describeMachine,
+  figure,
+  fromRoot,
+  installPackages,
+  loadResult,
+  markdownTable,
+  run,
+  saveResult,
+} from "../measure.js";
 import { configure } from "./contenders.js";
 import { type JobFigures, type Jobs, measureFleet, measureSpeed, measureTenfold } from "./parts.js";
 
@@ -79,12 +88,11 @@ try {
   if (!flags.dir) rmSync(folder, { recursive: true, force: true });
 }
 
-const saved = fromRoot("bench/results/backup.json");
 const peers = [await run("restic", ["version"]), await run("borg", ["--version"])].map((text) =>
   text.split(/\s/, 2).join(" "),
 );
 const results = {
-  ...(existsSync(saved) ? JSON.parse(readFileSync(saved, "utf8")) : {}),
+  ...loadResult<Results>("backup.json"),
   machine: describeMachine(),
   peers,
   ...(measured.speed ? { rounds } : {}),

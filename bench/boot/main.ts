@@ -1,10 +1,10 @@
 // npx tsx bench/boot/main.ts [--only PART,…] [--rounds N] [--seconds N] [--dir FOLDER]
 // What --dir holds is kept for the next run. A part replaces its own rows in bench/results/boot.json.
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
-import { describeMachine, fromRoot, installPackages, markdownTable, run, saveResult } from "../measure.js";
+import { describeMachine, fromRoot, installPackages, loadResult, markdownTable, run, saveResult } from "../measure.js";
 import { measureSharing } from "./containers.js";
 import { measureFrozenNode, measureReplicas, measureWarmReads } from "./reads.js";
 import { prepare, type Row, type Setting } from "./setting.js";
@@ -46,10 +46,7 @@ installPackages("qemu-system-x86", "libnbd-bin", "fio", "e2fsprogs", "busybox-st
 await run("bash", ["scripts/fetch-guest-kernel.sh"]);
 await run(process.execPath, ["scripts/build.js"]);
 
-const resultFile = "bench/results/boot.json";
-const parts: Record<string, { machine: string; rounds: number; rows: Row[] }> = existsSync(resultFile)
-  ? JSON.parse(readFileSync(resultFile, "utf8"))
-  : {};
+const parts = loadResult<Record<string, { machine: string; rounds: number; rows: Row[] }>>("boot.json") ?? {};
 const folder = flags.dir ? resolve(startFolder, flags.dir) : mkdtempSync(join(tmpdir(), "svd-boot-"));
 mkdirSync(folder, { recursive: true });
 const setting: Setting = { at: (name) => join(folder, name), rounds, seconds };

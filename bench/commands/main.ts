@@ -1,14 +1,14 @@
 // npx tsx bench/commands/main.ts [--keep FOLDER] [--only PATTERN] [--rounds N]
 // Times svd's commands beside qemu-img's. `--keep` reuses the images of an earlier run; `--only` picks rows by
 // title, and keeps the stored results of the others.
-import { existsSync, mkdtempSync, readFileSync, rmSync, statSync } from "node:fs";
+import { mkdtempSync, rmSync, statSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { parseArgs } from "node:util";
 import {
   describeMachine,
   figure,
-  fromRoot,
+  loadResult,
   markdownTable,
   run,
   type Spread,
@@ -88,8 +88,7 @@ const { values } = parseArgs({
 });
 // With this set, Node spends longer on loading certificates than on starting svd.
 delete process.env.NODE_EXTRA_CA_CERTS;
-const stored = fromRoot("bench/results/commands.json");
-const earlier: Row[] = values.only && existsSync(stored) ? JSON.parse(readFileSync(stored, "utf8")).rows : [];
+const earlier = (values.only && loadResult<{ rows: Row[] }>("commands.json")?.rows) || [];
 const folder = values.keep ?? mkdtempSync(join(tmpdir(), "svd-bench-"));
 try {
   await prepareImages(folder);
