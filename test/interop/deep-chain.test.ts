@@ -4,14 +4,13 @@ import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { generateChain, layerPath } from "../../bench/generate-chain.js";
 import { connectNbd } from "../../driver/nbd/client.js";
+import { MiB } from "../../format/units.js";
 import { buildIndex, convert, info, openDisk, readCounters, snapshot } from "../../src/index.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { guestArguments, makeGuestRoot, readGuestFile } from "../support/guest.js";
 import { attempt, run, SVD, serve, start } from "../support/process.js";
 import { qemu } from "../support/qemu.js";
 import { scratch } from "../support/scratch.js";
-
-const MiB = 2 ** 20;
 
 describe("a root file system spread over 1,000 snapshots", () => {
   const folder = mkdtempSync(join(tmpdir(), "svd-"));

@@ -1,12 +1,11 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { decodeHeader } from "../../format/qcow2/header.js";
+import { MiB } from "../../format/units.js";
 import { buildIndex, create, openDisk } from "../../src/index.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { qemu } from "../support/qemu.js";
 import { scratch } from "../support/scratch.js";
-
-const MiB = 2 ** 20;
 
 test.for([1, 2, 4, 8, 16, 32, 64])(
   "refcounts of %i bits stay right as their blocks and table grow",

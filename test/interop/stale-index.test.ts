@@ -2,13 +2,13 @@ import { closeSync, copyFileSync, cpSync, openSync, readFileSync, renameSync, st
 import { describe, expect, test } from "vitest";
 import { decodeHeader, encodeHeader } from "../../format/qcow2/header.js";
 import { readIndexExtension } from "../../format/svd/extension.js";
+import { KiB } from "../../format/units.js";
 import { buildIndex, create, info, openDisk, removeIndex, snapshot } from "../../src/index.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { run, serve } from "../support/process.js";
 import { qemu } from "../support/qemu.js";
 import { scratch } from "../support/scratch.js";
 
-const KiB = 1024;
 const SIZE = 4 * 2 ** 20;
 /** Small, so that the disk spans two slices. */
 const CLUSTER = 4096;
