@@ -8,7 +8,7 @@ import { qemu } from "../support/qemu.js";
 import { scratch } from "../support/scratch.js";
 
 const withoutOurs = ({ svd, ...rest }) => rest;
-const withoutOurLines = (text) => text.replace(/^SVD information:\n( {4}.*\n)+/m, "");
+const withoutOurLines = (text) => text.replace(/^SVD information:\n( {4}.*\n)+/gm, "");
 
 test("every key and line is qemu-img's, for a chain with every feature", async () => {
   const at = scratch();
@@ -32,7 +32,9 @@ test("every key and line is qemu-img's, for a chain with every feature", async (
 
   expect((await chainInfo(at("4"))).map(withoutOurs)).toEqual(await qemu.info(at("4"), "--backing-chain"));
   const args = ["info", "--backing-chain", at("4")];
-  expect(withoutOurLines(await svd(args))).toBe(await qemu.img(...args));
+  const text = await svd(args);
+  expect(text.match(/^SVD information:$/gm)).toHaveLength(5);
+  expect(withoutOurLines(text)).toBe(await qemu.img(...args));
 });
 
 test("an NBD export is described as qemu-img describes it, under the name that was typed", async () => {
