@@ -1,6 +1,5 @@
-import { createRequire } from "node:module";
-import type Koffi from "koffi";
 import type { HostFile } from "./file.js";
+import { loadLibc } from "./libc.js";
 import { linux } from "./syscalls.js";
 
 const FS_IOC_GETFLAGS = 0x80086601;
@@ -10,8 +9,7 @@ const FS_NOCOW_FL = 0x00800000;
 /** As `chattr +C`, for a file that is still empty. File systems without copy-on-write refuse, which does no harm. */
 export function turnOffCopyOnWrite(file: HostFile): void {
   if (!linux || file.isDevice) return;
-  const koffi: typeof Koffi = createRequire(import.meta.url)("koffi");
-  const ioctl = koffi.load("libc.so.6").func("int ioctl(int, unsigned long, void *)");
+  const ioctl = loadLibc().libc.func("int ioctl(int, unsigned long, void *)");
   const flags = new Int32Array(new ArrayBuffer(8));
   if (ioctl(file.descriptor.fd, FS_IOC_GETFLAGS, flags) < 0) return;
   flags[0] |= FS_NOCOW_FL;

@@ -1,5 +1,6 @@
 // recv and send on the calling thread. Unlike Node's readSync, they report "not now" without building an exception.
-import { createRequire } from "node:module";
+
+import { bufferAddress, loadLibc } from "./libc.js";
 import { linux } from "./syscalls.js";
 
 export interface SocketCalls {
@@ -15,26 +16,15 @@ const SOL_SOCKET = 1;
 const SO_SNDBUF = 7;
 
 function bind(): SocketCalls {
-  const koffi = createRequire(import.meta.url)("koffi") as typeof import("koffi");
-  const libc = koffi.load("libc.so.6");
+  const { libc } = loadLibc();
   const recv = libc.func("intptr_t recv(int, uintptr_t, size_t, int)");
   const send = libc.func("intptr_t send(int, uintptr_t, size_t, int)");
   const setsockopt = libc.func("int setsockopt(int, int, int, const void *, uint32_t)");
-  const addresses = new WeakMap<Buffer, number>();
-  const addressOf = (buffer: Buffer, start: number, length: number): number => {
-    if (!(start >= 0 && length >= 0 && start + length <= buffer.length)) throw new RangeError("range past a buffer");
-    let address = addresses.get(buffer);
-    if (address === undefined) {
-      address = Number(koffi.address(buffer));
-      addresses.set(buffer, address);
-    }
-    return address + start;
-  };
   return {
     receive: (fd, target, start, length) =>
-      Math.max(0, recv(fd, addressOf(target, start, length), length, MSG_DONTWAIT)),
+      Math.max(0, recv(fd, bufferAddress(target, start, length) + start, length, MSG_DONTWAIT)),
     send: (fd, source, start, length) =>
-      Math.max(0, send(fd, addressOf(source, start, length), length, MSG_DONTWAIT | MSG_NOSIGNAL)),
+      Math.max(0, send(fd, bufferAddress(source, start, length) + start, length, MSG_DONTWAIT | MSG_NOSIGNAL)),
     setSendBufferSize: (fd, sizeBytes) => void setsockopt(fd, SOL_SOCKET, SO_SNDBUF, Int32Array.of(sizeBytes), 4),
   };
 }

@@ -1,9 +1,8 @@
 // The system calls that Node lacks, reached through koffi. Where they cannot be had, `linux` is undefined
 // and callers fall back on node:fs. The constants and layouts are those of x86-64 and arm64.
-import { createRequire } from "node:module";
 import { getSystemErrorName } from "node:util";
-import type Koffi from "koffi";
 import { Mutex } from "../mutex.js";
+import { bufferAddress, loadLibc } from "./libc.js";
 
 const RWF_NOWAIT = 8;
 const F_DUPFD_CLOEXEC = 1030;
@@ -41,8 +40,7 @@ export interface Linux {
 }
 
 function bind(): Linux {
-  const koffi: typeof Koffi = createRequire(import.meta.url)("koffi");
-  const libc = koffi.load("libc.so.6");
+  const { koffi, libc } = loadLibc();
   const preadv2 = libc.func("intptr_t preadv2(int, const void *, int, int64_t, int)");
   const fallocate = libc.func("int fallocate(int, int, int64_t, int64_t)");
   const lseek = libc.func("int64_t lseek(int, int64_t, int)");
@@ -63,7 +61,6 @@ function bind(): Linux {
   const iovec = new Uint32Array(new ArrayBuffer(16));
   const flock = new Int32Array(new ArrayBuffer(32));
   const pair = new BigUint64Array(new ArrayBuffer(16));
-  const addresses = new WeakMap<Buffer, number>();
   // koffi's queue of asynchronous calls is short.
   const fallocations = new Mutex();
 
@@ -77,13 +74,7 @@ function bind(): Linux {
 
   return {
     readNoWait(fd, target, start, length, position) {
-      // The kernel would write wherever it is told.
-      if (!(start >= 0 && length >= 0 && start + length <= target.length)) throw new RangeError("read past a buffer");
-      let address = addresses.get(target);
-      if (address === undefined) {
-        address = Number(koffi.address(target));
-        addresses.set(target, address);
-      }
+      const address = bufferAddress(target, start, length);
       iovec[0] = (address + start) >>> 0;
       iovec[1] = (address + start) / 2 ** 32;
       iovec[2] = length;

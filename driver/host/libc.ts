@@ -1,0 +1,30 @@
+// The C library, reached through koffi.
+import { createRequire } from "node:module";
+import type Koffi from "koffi";
+
+let loaded: { koffi: typeof Koffi; libc: ReturnType<typeof Koffi.load> } | undefined;
+const addresses = new WeakMap<Buffer, number>();
+
+/** Fails on a system without glibc, or without a build of koffi. */
+export function loadLibc(): NonNullable<typeof loaded> {
+  if (!loaded) {
+    const koffi: typeof Koffi = createRequire(import.meta.url)("koffi");
+    loaded = { koffi, libc: koffi.load("libc.so.6") };
+  }
+  return loaded;
+}
+
+/**
+ * Where `buffer` begins, for a call that uses `[start, start + length)` of it. The caller adds `start`: returning the
+ * sum would allocate a number on every read.
+ */
+export function bufferAddress(buffer: Buffer, start: number, length: number): number {
+  // The kernel would write wherever it is told.
+  if (!(start >= 0 && length >= 0 && start + length <= buffer.length)) throw new RangeError("range past a buffer");
+  let address = addresses.get(buffer);
+  if (address === undefined) {
+    address = Number(loadLibc().koffi.address(buffer));
+    addresses.set(buffer, address);
+  }
+  return address;
+}
