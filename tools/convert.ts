@@ -1,3 +1,4 @@
+import { storedBackingName } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { LayerPool } from "../driver/chain/layer-pool.js";
 import type { Disk } from "../driver/disk.js";
@@ -10,10 +11,9 @@ import { KiB, MiB, SECTOR_SIZE } from "../format/units.js";
 import { type Content, contentOf, type Source } from "./content.js";
 import { concatenate, holdsBitmaps, openSource, type SnapshotOption, salvaging } from "./convert-sources.js";
 import { type CopyOptions, copyDisk } from "./copy-disk.js";
-import { openBacking, storedBackingName } from "./create.js";
 import { type ImageFormat, type ImageOptions, parseFormat } from "./image-options.js";
 import { makeImage, refuseOwnSource } from "./new-image.js";
-import { closing, openDisk, type SourceOptions } from "./open.js";
+import { closing, openBacking, openDisk, type SourceOptions } from "./open.js";
 
 const MOST_SPARSE_BYTES = 16 * MiB;
 const MOST_PARALLEL = 16;

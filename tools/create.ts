@@ -1,10 +1,9 @@
-import { asFileName, backingPath, confinedPath, isUrl } from "../driver/chain/backing-name.js";
-import type { Chain } from "../driver/chain/chain.js";
+import { storedBackingName } from "../driver/chain/backing-name.js";
 import type { JobOptions } from "../driver/job.js";
-import { SvdError, toSvdError } from "../format/error.js";
+import { SvdError } from "../format/error.js";
 import { type ImageFormat, type ImageOptions, parseFormat } from "./image-options.js";
 import { makeImage } from "./new-image.js";
-import { openChain, type SourceOptions, type TrustOptions } from "./open.js";
+import { openBacking, type TrustOptions } from "./open.js";
 
 export interface CreateOptions extends TrustOptions, JobOptions {
   /** As with qemu-img, the default is raw; but with `backing`, it is qcow2. */
@@ -24,31 +23,6 @@ export interface Created {
   format: ImageFormat;
   size: number;
   backingFormat: ImageFormat | undefined;
-}
-
-/** The name to store for a backing file that the user typed. @internal */
-export function storedBackingName(name: string): string {
-  return isUrl(name) || name.startsWith("file:") ? name : asFileName(name);
-}
-
-/** Opens, read-only, what `name` would mean as the backing name of the image at `imagePath`. @internal */
-export async function openBacking(imagePath: string, name: string, options: SourceOptions): Promise<Chain> {
-  const path = backingPath(imagePath, name);
-  try {
-    if (options.confine !== undefined && !isUrl(path)) confinedPath(options.confine, path);
-    return await openChain(path, { ...options, readOnly: true });
-  } catch (thrown) {
-    const error = toSvdError(thrown, path);
-    if (error.code !== "NOT_FOUND" || error.file !== path || isUrl(path)) throw error;
-    throw new SvdError(
-      "NOT_FOUND",
-      `backing file ${name} does not exist${path === name ? "" : ` (looked for ${path})`}`,
-      {
-        file: imagePath,
-        hint: path === name ? undefined : "A relative backing name starts from the folder of the image.",
-      },
-    );
-  }
 }
 
 /** Makes an empty image, or an overlay with an index. An existing file is replaced, unless it is in use. */

@@ -1,4 +1,4 @@
-import { isUrl } from "../driver/chain/backing-name.js";
+import { backingPath, confinedPath, explainMissing, isUrl } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { LayerPool } from "../driver/chain/layer-pool.js";
 import { type LinkOptions, openLinks } from "../driver/chain/open-links.js";
@@ -73,6 +73,18 @@ export async function openChain(path: string, options: OpenOptions = {}): Promis
   const chain = await Chain.from(await openLinks(path, writable, pool, { ...options, openRemote }), pool);
   chain.onStale = options.onNotice;
   return chain;
+}
+
+/** Opens, read-only, what `name` would mean as the backing name of the image at `imagePath`. @internal */
+export async function openBacking(imagePath: string, name: string, options: SourceOptions): Promise<Chain> {
+  const path = backingPath(imagePath, name);
+  try {
+    if (options.confine !== undefined && !isUrl(path)) confinedPath(options.confine, path);
+    return await openChain(path, { ...options, readOnly: true });
+  } catch (error) {
+    const hint = path === name ? undefined : "A relative backing name starts from the folder of the image.";
+    throw explainMissing(error, name, path, { file: imagePath, hint });
+  }
 }
 
 /** Opens a qcow2 image with its backing chain, a raw file, or an NBD URI. Files stay locked until `close`. */

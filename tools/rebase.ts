@@ -1,4 +1,4 @@
-import { backingPath, confinedPath, isUrl } from "../driver/chain/backing-name.js";
+import { backingPath, confinedPath, isUrl, storedBackingName } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
 import { refreshIndex } from "../driver/chain/indexing.js";
 import { checkDepth } from "../driver/chain/open-links.js";
@@ -10,9 +10,8 @@ import { checkBackingFits, Rework, storeBacking } from "../driver/reshape/rework
 import { SvdError } from "../format/error.js";
 import { AUTOCLEAR } from "../format/qcow2/header.js";
 import { identify, warnOfInternalSnapshots } from "./chain-job.js";
-import { openBacking, storedBackingName } from "./create.js";
 import { type ImageFormat, parseFormat } from "./image-options.js";
-import { closing, openChain, type SourceOptions } from "./open.js";
+import { closing, openBacking, openChain, type SourceOptions } from "./open.js";
 
 export interface RebaseOptions extends SourceOptions {
   /** Stored as given. A relative name starts from the image's folder. The empty string means none. */

@@ -1,7 +1,7 @@
 // How the names stored in an image lead to files.
 import { lstatSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
-import { SvdError } from "../../format/error.js";
+import { SvdError, toSvdError } from "../../format/error.js";
 
 /** Each `../folder/` lengthens the path of the next layer. Past this, it is worked out afresh. */
 const LONGEST_JOINED_PATH = 1024;
@@ -12,8 +12,13 @@ export function isUrl(name: string): boolean {
 }
 
 /** QEMU takes whatever comes before a colon for a protocol, unless it holds a slash. */
-export function asFileName(path: string): string {
+function asFileName(path: string): string {
   return /^[^/]*:/.test(path) ? `./${path}` : path;
+}
+
+/** The name to store for a backing file that the user typed. */
+export function storedBackingName(name: string): string {
+  return isUrl(name) || name.startsWith("file:") ? name : asFileName(name);
 }
 
 /** As in QEMU, a relative name starts from the folder in the image's path, even if the image is a link. */
@@ -23,6 +28,19 @@ export function backingPath(imagePath: string, name: string): string {
   if (file.startsWith("/")) return file;
   const folder = imagePath.slice(0, imagePath.lastIndexOf("/") + 1);
   return (folder.length > LONGEST_JOINED_PATH ? `${realpathSync.native(folder)}/` : folder) + file;
+}
+
+/** Rewords a failure to open `path`, the backing file that an image calls `name`, if it is that file which is missing. */
+export function explainMissing(
+  thrown: unknown,
+  name: string,
+  path: string,
+  details: { file: string; hint: string | undefined },
+): SvdError {
+  const error = toSvdError(thrown, path);
+  if (error.code !== "NOT_FOUND" || error.file !== path || isUrl(path)) return error;
+  const where = path === name ? "" : ` (looked for ${path})`;
+  return new SvdError("NOT_FOUND", `backing file ${name} does not exist${where}`, details);
 }
 
 /** The name by which the image at `imagePath` finds `path`, wherever their folders are moved together. */

@@ -1,13 +1,13 @@
 // Follows backing names from a top down to its base. Names come from the headers alone, never from an index.
 import { statSync } from "node:fs";
-import { SvdError, toSvdError } from "../../format/error.js";
+import { SvdError } from "../../format/error.js";
 import { backingFormatOf } from "../../format/qcow2/header.js";
 import type { Disk } from "../disk.js";
 import { fileId } from "../host/descriptor.js";
 import { shareEventLoop } from "../host/event-loop.js";
 import { HostFile } from "../host/file.js";
 import type { Access } from "../host/image-lock.js";
-import { backingPath, confinedPath, isUrl } from "./backing-name.js";
+import { backingPath, confinedPath, explainMissing, isUrl } from "./backing-name.js";
 import { FlatLayer, type Layer } from "./layer.js";
 import type { LayerPool } from "./layer-pool.js";
 
@@ -35,19 +35,6 @@ export interface LinkOptions {
 
 export function checkDepth(depth: number, file: string): void {
   if (depth > MAX_DEPTH) throw new SvdError("LIMIT", `the chain has more than ${MAX_DEPTH} layers`, { file });
-}
-
-function explainMissing(error: unknown, parent: Link, name: string, path: string, format = "qcow2"): SvdError {
-  const failure = toSvdError(error, path);
-  if (failure.code !== "NOT_FOUND" || failure.file !== path || isUrl(path)) return failure;
-  return new SvdError(
-    "NOT_FOUND",
-    `backing file ${name} does not exist${path === name ? "" : ` (looked for ${path})`}`,
-    {
-      file: parent.path,
-      hint: `If it has moved: svd rebase -u -b NEW_PATH -F ${format} ${parent.path}`,
-    },
-  );
 }
 
 /** Opens a chain, base first. Only its top can be writable. The caller releases the layers to `pool`. */
@@ -101,7 +88,8 @@ export async function openLinks(
       try {
         link = { layer: await openLayer(next, format), path: next };
       } catch (error) {
-        throw explainMissing(error, link, name, next, format);
+        const hint = `If it has moved: svd rebase -u -b NEW_PATH -F ${format ?? "qcow2"} ${link.path}`;
+        throw explainMissing(error, name, next, { file: link.path, hint });
       }
       links.push(link);
     }
