@@ -1,6 +1,6 @@
 import type { Chain } from "../driver/chain/chain.js";
 import type { Layer } from "../driver/chain/layer.js";
-import { allLocations, Stack } from "../driver/chain/stack.js";
+import { allLocations, holdsData, Stack } from "../driver/chain/stack.js";
 import { SvdError } from "../format/error.js";
 import { type Place, placesOf, readsAsZero } from "./content.js";
 import { openChain, type SourceOptions } from "./open.js";
@@ -66,7 +66,7 @@ export async function* mapChain(chain: Chain, options: MapOptions = {}): AsyncGe
       depth: links.length - 1 - layerIndex,
       present: kind !== "unallocated",
       zero: readsAsZero(place),
-      data: kind === "data" || kind === "compressed",
+      data: holdsData(kind),
     };
     if (hostOffset >= 0 && kind !== "compressed") {
       entry.offset = hostOffset;

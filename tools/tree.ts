@@ -3,7 +3,7 @@
 import { readdirSync, statSync } from "node:fs";
 import { backingPath, confinedPath, isUrl } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
-import { allLocations } from "../driver/chain/stack.js";
+import { allLocations, holdsData } from "../driver/chain/stack.js";
 import { fileId } from "../driver/host/descriptor.js";
 import { HostFile } from "../driver/host/file.js";
 import { type JobOptions, throwIfCancelled } from "../driver/job.js";
@@ -88,7 +88,7 @@ async function survey(node: Node, chain: Chain, signal: AbortSignal | undefined)
     throwIfCancelled(signal);
     for (const { offset, length, kind } of locations) {
       if (kind !== "unallocated") addRange(node.mapped, offset, offset + length);
-      if (kind === "data" || kind === "compressed") addRange(node.data, offset, offset + length);
+      if (holdsData(kind)) addRange(node.data, offset, offset + length);
     }
   }
   node.report["data-size"] = commonBytes(node.data, node.data);

@@ -24,6 +24,10 @@ export interface Location extends Range {
   compressedBytes: number;
 }
 
+export function holdsData(kind: Location["kind"]): boolean {
+  return kind === "data" || kind === "compressed";
+}
+
 export class Stack {
   /** Base first. */
   readonly layers: readonly Layer[];
@@ -125,7 +129,7 @@ export class Stack {
   async extents(offset: number, length: number): Promise<Extent[]> {
     const extents: Extent[] = [];
     for (const { offset: at, length: size, kind } of await this.locate(offset, length)) {
-      const data = kind === "data" || kind === "compressed";
+      const data = holdsData(kind);
       appendExtent(extents, at, size, data, !data);
     }
     return extents;

@@ -16,7 +16,7 @@ import { type JobOptions, throwIfCancelled } from "../job.js";
 import type { HostRange } from "./allocator.js";
 import { ClusterCounts } from "./cluster-counts.js";
 import { type Flag, l1Flags, l2Flags } from "./copied-flags.js";
-import { damagedImage } from "./metadata-map.js";
+import { damagedImage } from "./damage.js";
 import { checkL1Total, findSnapshot, type L1Place, placeOfL1, readL1, readSnapshotTable } from "./snapshot-table.js";
 import type { Qcow2Writer } from "./writer.js";
 

@@ -1,5 +1,5 @@
-import { SvdError } from "../../format/error.js";
 import type { NamedRange } from "../../format/qcow2/geometry.js";
+import { damagedImage } from "./damage.js";
 
 /** Which clusters of a file hold metadata, so that a damaged table entry cannot lead a read or write there. */
 export class MetadataMap {
@@ -34,8 +34,4 @@ export class MetadataMap {
   delete(hostOffset: number, sizeBytes: number): void {
     for (let at = 0; at < sizeBytes; at += this.#clusterSize) this.#names.delete((hostOffset + at) / this.#clusterSize);
   }
-}
-
-export function damagedImage(file: string, reason: string): SvdError {
-  return new SvdError("CORRUPT", `the image is damaged: ${reason}`, { file, hint: "svd check tells more." });
 }

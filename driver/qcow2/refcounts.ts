@@ -7,7 +7,7 @@ import { usedEntries } from "../../format/qcow2/table-entry.js";
 import { u64 } from "../../format/struct.js";
 import type { HostFile } from "../host/file.js";
 import { type Slice, type SliceCache, SliceSet } from "../slice-cache.js";
-import { damagedImage } from "./metadata-map.js";
+import { damagedImage } from "./damage.js";
 
 export class Refcounts {
   /** The host offsets of the blocks that exist, by their place in the table. */

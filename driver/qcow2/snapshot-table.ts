@@ -13,8 +13,8 @@ import {
 import { decodeL1Entry, usedEntries } from "../../format/qcow2/table-entry.js";
 import { alignUp, GiB } from "../../format/units.js";
 import type { Allocator } from "./allocator.js";
+import { damagedImage } from "./damage.js";
 import type { Qcow2Layer } from "./layer.js";
-import { damagedImage } from "./metadata-map.js";
 
 /** For the L1 tables of all snapshots together: 65,536 snapshots of 1 TiB. */
 const MAX_SNAPSHOT_L1_BYTES = GiB;

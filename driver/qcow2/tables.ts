@@ -15,7 +15,8 @@ import {
 import { alignDown, isZero } from "../../format/units.js";
 import type { HostFile } from "../host/file.js";
 import { type Slice, type SliceCache, SliceSet } from "../slice-cache.js";
-import { damagedImage, MetadataMap } from "./metadata-map.js";
+import { damagedImage } from "./damage.js";
+import { MetadataMap } from "./metadata-map.js";
 
 export class Tables {
   readonly geometry: Geometry;

@@ -14,9 +14,9 @@ import {
 import { replaceIndex } from "../index/index-writer.js";
 import { type JobOptions, throwIfCancelled } from "../job.js";
 import type { HostRange } from "./allocator.js";
+import { damagedImage } from "./damage.js";
 import { setFlags, writeSnapshotTable } from "./internal-snapshots.js";
 import type { Qcow2Layer } from "./layer.js";
-import { damagedImage } from "./metadata-map.js";
 import { readL1, readSnapshotTable } from "./snapshot-table.js";
 import type { Qcow2Writer } from "./writer.js";
 

@@ -1,9 +1,8 @@
 // Copies into a layer all that it would lose by standing on other layers. Only what the layer does not hold is
 // written, and with the bytes that show there now, so it reads the same at every moment.
-
 import type { Geometry } from "../../format/qcow2/geometry.js";
 import { alignDown, alignUp, isZero } from "../../format/units.js";
-import { allLocations, type Location, Stack } from "../chain/stack.js";
+import { allLocations, holdsData, Stack } from "../chain/stack.js";
 import type { Range } from "../disk.js";
 import { DataWrites } from "../qcow2/data-writes.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
@@ -18,14 +17,12 @@ export interface PullOptions extends SweepOptions {
   compare?: boolean;
 }
 
-export const holdsData = ({ kind }: Location): boolean => kind === "data" || kind === "compressed";
-
 /** The ranges that the top of `now` does not hold, and that may read otherwise through `next`. */
 async function* atRisk(now: Stack, next: Stack | undefined, range: Range): AsyncGenerator<Range> {
   for await (const batch of allLocations(now, range.offset, range.length)) {
     for (const old of batch) {
       if (old.layerIndex === now.layers.length - 1 && old.kind !== "unallocated") continue;
-      const holder = holdsData(old) ? now.layers[old.layerIndex] : undefined;
+      const holder = holdsData(old.kind) ? now.layers[old.layerIndex] : undefined;
       if (holder && holder !== next?.layers[old.layerIndex]) {
         yield old;
         continue;
@@ -33,7 +30,9 @@ async function* atRisk(now: Stack, next: Stack | undefined, range: Range): Async
       const end = old.offset + old.length;
       const coveredEnd = Math.max(old.offset, Math.min(end, next?.size ?? 0));
       for await (const others of next ? allLocations(next, old.offset, coveredEnd - old.offset) : []) {
-        yield* others.filter((other) => (holdsData(other) ? next?.layers[other.layerIndex] : undefined) !== holder);
+        yield* others.filter(
+          (other) => (holdsData(other.kind) ? next?.layers[other.layerIndex] : undefined) !== holder,
+        );
       }
       if (holder && coveredEnd < end) yield { offset: coveredEnd, length: end - coveredEnd };
     }

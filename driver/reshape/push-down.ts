@@ -3,10 +3,9 @@
 import { alignUp } from "../../format/units.js";
 import type { Mirror } from "../chain/chain.js";
 import { type LayerWriter, lockUnitOf } from "../chain/layer-writer.js";
-import { allLocations, type Stack } from "../chain/stack.js";
+import { allLocations, holdsData, type Stack } from "../chain/stack.js";
 import type { Range } from "../disk.js";
 import type { Pace } from "./pace.js";
-import { holdsData } from "./pull-up.js";
 import { resizeLayer } from "./resize-layer.js";
 import { layersOf, type Rework } from "./rework.js";
 import { PIECE_BYTES, type SweepOptions, sweep } from "./sweep.js";
@@ -132,7 +131,7 @@ export class PushDown {
     for await (const batch of allLocations(this.#source, offset, sourceEnd - offset)) {
       for (const location of batch) {
         if (location.layerIndex < firstAbove) continue;
-        if (location.kind !== "unallocated") yield { ...location, zero: !holdsData(location) };
+        if (location.kind !== "unallocated") yield { ...location, zero: !holdsData(location.kind) };
         // Past the end of a layer in between.
         else if (location.layerIndex > firstAbove) yield* this.#dataToZero(location.offset, location.length);
       }
@@ -142,7 +141,7 @@ export class PushDown {
 
   async *#dataToZero(offset: number, length: number): AsyncGenerator<Change> {
     for await (const batch of allLocations(this.#target, offset, length)) {
-      yield* batch.filter(holdsData).map((location) => ({ ...location, zero: true }));
+      yield* batch.filter(({ kind }) => holdsData(kind)).map((location) => ({ ...location, zero: true }));
     }
   }
 }
