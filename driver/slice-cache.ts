@@ -4,7 +4,7 @@ import { viewOf } from "../format/qcow2/table-entry.js";
 import { MiB } from "../format/units.js";
 import { counters } from "./counters.js";
 
-export const DEFAULT_CACHE_BYTES = 32 * MiB;
+const DEFAULT_CACHE_BYTES = 32 * MiB;
 
 /** The objects around a slice's bytes. */
 const OVERHEAD_BYTES = 256;

@@ -12,7 +12,7 @@ import { FlatLayer, type Layer } from "./layer.js";
 import type { LayerPool } from "./layer-pool.js";
 
 /** The format allows 65,535, but each layer may need one of the 65,530 memory maps that Linux gives a process. */
-export const MAX_DEPTH = 50_000;
+const MAX_DEPTH = 50_000;
 
 /** A layer, and the path by which this chain reached it. */
 export interface Link {

@@ -24,7 +24,7 @@ function locate(path: string, followLinks: boolean): { target: string; existing:
 }
 
 /** As far as we are allowed to. */
-export function copyOwnership(file: HostFile, { uid, gid, mode }: Stats): void {
+function copyOwnership(file: HostFile, { uid, gid, mode }: Stats): void {
   for (const change of [(fd: number) => fchownSync(fd, uid, gid), (fd: number) => fchmodSync(fd, mode & 0o777)]) {
     try {
       change(file.descriptor.fd);

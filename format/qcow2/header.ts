@@ -6,7 +6,7 @@ import { alignUp } from "../units.js";
 const MAGIC = 0x514649fb;
 export const MIN_CLUSTER_BITS = 9;
 export const MAX_CLUSTER_BITS = 21;
-export const MAX_BACKING_NAME_BYTES = 1023;
+const MAX_BACKING_NAME_BYTES = 1023;
 
 const V2_FIELDS = struct({
   magic: u32,
