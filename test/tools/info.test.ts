@@ -33,7 +33,7 @@ test("every key and line is qemu-img's, for a chain with every feature", async (
   expect((await chainInfo(at("4"))).map(withoutOurs)).toEqual(await qemu.info(at("4"), "--backing-chain"));
   const args = ["info", "--backing-chain", at("4")];
   const text = await svd(args);
-  expect(text.match(/^SVD information:$/gm)).toHaveLength(5);
+  expect(text.match(/^SVD information:$/gm), "one for each qcow2 layer").toHaveLength(4);
   expect(withoutOurLines(text)).toBe(await qemu.img(...args));
 });
 
