@@ -1,7 +1,7 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync, statSync, truncateSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { KiB, MiB } from "../../format/units.js";
+import { alignUp, KiB, MiB } from "../../format/units.js";
 import { create, info, openDisk } from "../../src/index.js";
 import {
   applyInternalSnapshot,
@@ -138,6 +138,8 @@ test.for([
   await qemu.img("snapshot", "-c", "kept", path);
   await qemu.io(path, "write 0 4k");
   await qemu.img("bitmap", "--add", "--disable", path, "b");
+  // A file that ends inside a sector is searched for lost data on opening, and would be refused before any write.
+  truncateSync(path, alignUp(statSync(path).size, 4096));
   const file = qcow2File(path);
   file.set(file.l2EntryAt(0), BigInt(find(file)) | COPIED);
   const before = readFileSync(path);
