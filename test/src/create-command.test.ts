@@ -88,5 +88,7 @@ test("preallocation that is cancelled, or an image that cannot be replaced, leav
   mkdirSync(at("folder"));
   await expect(create(at("folder"), request)).rejects.toThrow(/is a directory/);
   await expect(create(at("data"), request)).rejects.toThrow(/different files/);
-  expect(readdirSync(at())).toEqual(["folder"]);
+  const takeTheName = () => writeFileSync(at("taken"), "");
+  await expect(create(at("taken"), { ...request, size: 512, onProgress: takeTheName })).rejects.toThrow(/exists/);
+  expect(readdirSync(at())).toEqual(["folder", "taken"]);
 });
