@@ -15,7 +15,10 @@ const workers = ["tools", "repository", "driver"]
 const lazyBuiltins = {
   name: "lazy-builtins",
   setup(bundler) {
-    bundler.onResolve({ filter: /^node:/ }, ({ path }) => ({ path, namespace: "builtin", sideEffects: false }));
+    bundler.onResolve({ filter: /^node:/ }, ({ path, kind }) =>
+      // A dynamic import of the stand-in would have no named exports.
+      kind === "import-statement" ? { path, namespace: "builtin", sideEffects: false } : { path, external: true },
+    );
     bundler.onLoad({ filter: /./, namespace: "builtin" }, ({ path }) => ({
       contents: `module.exports = process.getBuiltinModule(${JSON.stringify(path)});`,
     }));

@@ -1,12 +1,14 @@
 export { type Counters, readCounters } from "../driver/counters.js";
 export type { Disk, Extent, Range, ZeroOptions } from "../driver/disk.js";
 export type { JobOptions, Progress } from "../driver/job.js";
+export type { TlsCredentials } from "../driver/nbd/tls.js";
 export { type ErrorCode, SvdError } from "../format/error.js";
 export { type CheckOptions, type CheckResult, check } from "../tools/check.js";
 export { type CommitOptions, commit } from "../tools/commit.js";
 export { type CompareOptions, type Comparison, compare } from "../tools/compare.js";
 export { type ConvertOptions, convert } from "../tools/convert.js";
 export { type Created, type CreateOptions, create } from "../tools/create.js";
+export { ControlClient } from "../tools/daemon/control-client.js";
 export { type DiffEntry, diff } from "../tools/diff.js";
 export { type DropOptions, drop } from "../tools/drop.js";
 export type { ImageFormat, ImageOptions } from "../tools/image-options.js";
