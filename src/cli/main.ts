@@ -62,7 +62,7 @@ async function main(words: string[]): Promise<number> {
       printJson: quiet ? silence : printJson,
     });
   } catch (error) {
-    printError(explainMisuse(error, name, command));
+    printError(explainMisuse(error, name, command, rest));
     return signal.aborted ? 128 + constants.signals[signal.reason as "SIGINT"] : (command.errorExitCode ?? 1);
   } finally {
     endProgress();

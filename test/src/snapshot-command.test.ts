@@ -38,7 +38,7 @@ test("a snapshot is no more readable than the disk", async () => {
 
 test.for([
   [["snapshot", "base", "taken"], "taken: already exists"],
-  [["snapshot", "base", "base"], "base: already exists"],
+  [["snapshot", "base", "base"], "must be different files"],
   [["snapshot", "missing", "new"], "missing: no such file"],
   [["snapshot", "base", "nowhere/new"], "nowhere"],
   [["snapshot", "orphan", "new"], "orphan: backing file gone does not exist"],
