@@ -20,8 +20,8 @@ async function s3Environment() {
 }
 
 /**
- * What each page takes for granted. `given` makes it and returns any variables; `disk` is the content of the first
- * image, and `same` lists the files that must hold it at the end.
+ * What each page takes for granted. `layers` is a chain to start from, and `given` makes the rest and returns any
+ * variables. `same` lists the files that must read as that chain did when the page has run.
  */
 const GUIDES = {
   "README.md": {},
@@ -30,6 +30,12 @@ const GUIDES = {
   "docs/serving.md": { layers: ["monday.qcow2"], same: ["monday.qcow2", "wednesday.qcow2"] },
   "docs/control-api.md": { layers: ["monday.qcow2"], same: ["tuesday.qcow2"] },
   "docs/qcow2-features.md": { layers: ["disk.qcow2"], same: ["disk.qcow2"] },
+  "docs/guarantees.md": {
+    async given(at) {
+      mkdirSync(at("uploads"));
+      await makeLayers((name) => at("uploads", name), "base.qcow2", "disk.qcow2");
+    },
+  },
   "docs/backups.md": { layers: ["monday.qcow2"], same: ["web1.qcow2", "web1.raw"], given: s3Environment },
   "docs/boot-from-repository.md": {
     layers: ["debian.qcow2"],
@@ -97,7 +103,9 @@ async function runScript(at, script, variables) {
 test("a page with a block to run is among those that are run", () => {
   // These are about benchmarks and the tests themselves.
   const guides = PAGES.filter((page) => !/performance|contributing/.test(page));
-  expect(guides.filter((page) => scriptOf(page) !== "").sort()).toEqual(Object.keys(GUIDES).sort());
+  expect(guides.filter((page) => scriptOf(page) !== "").sort(), "list it in GUIDES, or fence it as `shell`").toEqual(
+    Object.keys(GUIDES).sort(),
+  );
 });
 
 test.for([

@@ -1,0 +1,35 @@
+import { existsSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { expect, test } from "vitest";
+import { MANUAL, PAGES, ROOT, readPage } from "./pages.js";
+
+const localLinks = (text) =>
+  [...text.replace(/`[^`]*`/g, "").matchAll(/\]\(([^)\s]+)\)|\bsrc="([^"]+)"/g)]
+    .map(([, link, image]) => link ?? image)
+    .filter((target) => !/^\w+:/.test(target));
+
+/** As GitHub makes them from headings. */
+const anchorsOf = (page) =>
+  [...readPage(page).prose.matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+    heading
+      .toLowerCase()
+      .replace(/[^\p{L}\p{N} _-]/gu, "")
+      .replaceAll(" ", "-"),
+  );
+
+test("every link leads to a file, and to a heading in it", () => {
+  const links = PAGES.flatMap((page) => localLinks(readPage(page).prose).map((link) => ({ page, link })));
+  const broken = links.filter(({ page, link }) => {
+    const [path, anchor] = link.split("#");
+    const target = path ? join(dirname(page), path) : page;
+    return !existsSync(join(ROOT, target)) || (anchor !== undefined && !anchorsOf(target).includes(anchor));
+  });
+  expect(links.length).toBeGreaterThan(MANUAL.length);
+  expect(broken).toEqual([]);
+});
+
+test("the README's table lists every page", () => {
+  const rows = readPage("README.md").prose.match(/^\|.*/gm);
+  const listed = localLinks(rows.join("\n"));
+  expect(MANUAL.filter((page) => !listed.includes(page))).toEqual([]);
+});
