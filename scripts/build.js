@@ -1,6 +1,6 @@
 // Bundles the CLI and the library. Each command is a chunk of its own, loaded on demand.
 import { chmodSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { basename } from "node:path";
+import { basename, resolve } from "node:path";
 import { build } from "esbuild";
 
 const { dependencies, version } = JSON.parse(readFileSync("package.json", "utf8"));
@@ -25,8 +25,7 @@ const lazyBuiltins = {
   },
 };
 
-rmSync("dist", { recursive: true, force: true });
-await build({
+const options = {
   entryPoints: {
     svd: "src/cli/main.ts",
     index: "src/index.ts",
@@ -43,5 +42,32 @@ await build({
   define: { SVD_VERSION: JSON.stringify(version) },
   plugins: [lazyBuiltins],
   logLevel: "error",
-});
+};
+
+// esbuild makes a chunk for each set of entry points that share code, which would cut the driver into dozens of files
+// to load at every start. It stays in one if every entry point imports all of it.
+const CORE = "tools/serve.ts";
+const { inputs, outputs } = (await build({ ...options, write: false, metafile: true })).metafile;
+const core = new Set([CORE]);
+for (const file of core) {
+  for (const { path, kind, external } of inputs[file].imports) {
+    if (kind === "import-statement" && !external) core.add(path);
+  }
+}
+const importers = Object.values(outputs)
+  .map(({ entryPoint }) => entryPoint)
+  .filter((file) => file && !core.has(file) && !file.endsWith(".worker.ts"))
+  .map((file) => resolve(file));
+const wholeCore = {
+  name: "whole-core",
+  setup(bundler) {
+    bundler.onLoad({ filter: /\.ts$/ }, ({ path }) => {
+      if (!importers.includes(path)) return undefined;
+      return { contents: `${readFileSync(path, "utf8")}\nimport ${JSON.stringify(resolve(CORE))};`, loader: "ts" };
+    });
+  },
+};
+
+rmSync("dist", { recursive: true, force: true });
+await build({ ...options, plugins: [lazyBuiltins, wholeCore] });
 chmodSync("dist/svd.js", 0o755);

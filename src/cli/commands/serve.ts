@@ -3,6 +3,7 @@ import { basename } from "node:path";
 import type { ExportRequest } from "../../../tools/daemon/exports.js";
 import { startServer } from "../../../tools/serve.js";
 import { defineCommand } from "../command.js";
+import { startLean } from "../engine.js";
 import { SERVE_FLAGS, serveOptions } from "../serve-flags.js";
 import { repositoryOpener, resolveServed, SERVE_REPOSITORY_FLAGS } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
@@ -38,7 +39,9 @@ export default defineCommand({
         yield { ...options, name: names[i], image, ...(await resolveServed(image, flags, job)) };
       }
     }
-    const server = await startServer(requests(), { ...options, openRemote: repositoryOpener(flags, job) });
+    const server = await startLean(() =>
+      startServer(requests(), { ...options, openRemote: repositoryOpener(flags, job) }),
+    );
     let removePidFile: (() => void) | undefined;
     try {
       if (pidFile !== undefined) removePidFile = background?.writePidFile(pidFile);

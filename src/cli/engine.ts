@@ -1,0 +1,16 @@
+// V8 settings for a process that serves disks. They are the CLI's to make: a library leaves its host's engine alone.
+import { setFlagsFromString } from "node:v8";
+
+/**
+ * Runs a server's start. Opening a deep chain makes V8 optimise code that never runs again, which doubles the time to
+ * the first byte, and grow its young heap for good, though requests leave almost nothing alive there.
+ */
+export async function startLean<T>(start: () => Promise<T>): Promise<T> {
+  setFlagsFromString("--semi-space-growth-factor=1");
+  setFlagsFromString("--no-turbofan");
+  try {
+    return await start();
+  } finally {
+    setFlagsFromString("--turbofan");
+  }
+}
