@@ -12,7 +12,7 @@ import { type ImageFormat, parseFormat } from "./image-options.js";
 export interface TrustOptions {
   /** Every file that an image names must be a regular file inside this folder, once links are resolved. */
   confine?: string;
-  /** Follow backing names that are NBD URIs and, even under `confine`, those that name a repository. */
+  /** Follow backing names that lead to a server of the image's choosing and, under `confine`, to any repository. */
   followUrls?: boolean;
 }
 
@@ -24,7 +24,7 @@ export interface SourceOptions extends TrustOptions, JobOptions {
   /** Take no locks, to read an image that another process is writing. What is read may be inconsistent. */
   forceShare?: boolean;
   /** @internal Opens backing names that start with `svd-repo:`. */
-  openRemote?: (name: string) => Promise<Disk>;
+  openRemote?: (name: string, trust: Pick<TrustOptions, "followUrls">) => Promise<Disk>;
   /** @internal Shares a cache and descriptors with other chains. */
   pool?: LayerPool;
 }
@@ -54,9 +54,8 @@ function remoteOpener(path: string, options: SourceOptions): LinkOptions["openRe
       });
     }
     if (!inRepository) return connect(url, true);
-    return options.openRemote
-      ? options.openRemote(url)
-      : (await import("./repository-disk.js")).openRepositoryBacking(url);
+    const open = options.openRemote ?? (await import("./repository-disk.js")).openRepositoryBacking;
+    return open(url, { followUrls: followUrls || url === path });
   };
 }
 

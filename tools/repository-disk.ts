@@ -104,9 +104,15 @@ export function parseBackingName(backingName: string): { repository: string; ver
  */
 export async function openRepositoryBacking(
   backingName: string,
-  options: RepositoryDiskOptions & { repository?: string } = {},
+  options: RepositoryDiskOptions & { repository?: string; followUrls?: boolean } = {},
 ): Promise<Disk> {
   const { repository, version } = parseBackingName(backingName);
+  // A query can name an endpoint, which would be sent requests signed with the user's credentials.
+  if (/^s3:.*\?/is.test(repository) && options.repository === undefined && !options.followUrls) {
+    throw new SvdError("DENIED", `the overlay's base is on a server of its own choosing: ${repository}`, {
+      hint: "If you trust the image, pass --follow-urls, or name the repository with --repo.",
+    });
+  }
   const key = options.key ?? (await loadKey());
   return openRepositoryDisk(options.repository ?? repository, version, { ...options, key }).catch((error) => {
     if (!(error instanceof SvdError) || error.code !== "NOT_FOUND") throw error;

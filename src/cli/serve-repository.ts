@@ -4,6 +4,7 @@ import type { InferredOptionTypes } from "yargs";
 import type { Disk } from "../../driver/disk.js";
 import type { JobOptions } from "../../driver/job.js";
 import { parseSize } from "../../format/size-text.js";
+import type { SourceOptions } from "../../tools/open.js";
 import type { RepositoryDiskOptions } from "../../tools/repository-disk.js";
 import { KEY_FLAG } from "./flags.js";
 import { refuse } from "./usage.js";
@@ -31,7 +32,7 @@ export const SERVE_REPOSITORY_FLAGS = {
 } as const;
 
 type RepositoryFlags = Partial<InferredOptionTypes<typeof SERVE_REPOSITORY_FLAGS>>;
-type OpenRemote = (backingName: string) => Promise<Disk>;
+type OpenRemote = NonNullable<SourceOptions["openRemote"]>;
 
 /** A read-only disk that the caller must close, or an image to open with `openRemote`. */
 export type Served = { disk: Disk } | { image: string; format?: "qcow2"; openRemote: OpenRemote };
@@ -59,9 +60,9 @@ function diskOptions(flags: RepositoryFlags, job: JobOptions): () => Promise<Rep
 /** The `openRemote` for an image that may be an overlay on a repository. */
 export function repositoryOpener(flags: RepositoryFlags, job: JobOptions): OpenRemote {
   const options = diskOptions(flags, job);
-  return async (backingName) => {
+  return async (backingName, trust) => {
     const { openRepositoryBacking } = await import("../../tools/repository-disk.js");
-    return openRepositoryBacking(backingName, { ...(await options()), repository: flags.repo });
+    return openRepositoryBacking(backingName, { ...(await options()), ...trust, repository: flags.repo });
   };
 }
 

@@ -1,5 +1,6 @@
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
-import { expect, test } from "vitest";
+import { createServer } from "node:http";
+import { expect, onTestFinished, test } from "vitest";
 import { KiB } from "../../format/units.js";
 import { CATALOG } from "../../src/cli/catalog.js";
 import { chainInfo, convert, create, info, openDisk, serve, snapshot } from "../../src/index.js";
@@ -155,6 +156,28 @@ test("a URL as a backing name is followed only when asked for", async () => {
   await overlay(at("top"), uri);
   await expect(read(at("top"))).rejects.toMatchObject({ code: "DENIED" });
   expectSameBytes(await read(at("top"), { followUrls: true }), SECRET);
+});
+
+test("an overlay reaches an S3 endpoint of its own choosing only when asked to", async () => {
+  const at = scratch();
+  let requests = 0;
+  const store = createServer((_, response) => response.writeHead(403).end(void requests++));
+  await new Promise((listening) => store.listen(0, "127.0.0.1", listening));
+  onTestFinished(() => void store.close());
+  const repository = `s3://bucket/vms?endpoint=http://127.0.0.1:${store.address().port}`;
+  await overlay(at("top"), `svd-repo:${repository}#web@20260101-000000-000000000000`);
+  const aws = { AWS_ACCESS_KEY_ID: "test", AWS_SECRET_ACCESS_KEY: "test", AWS_EC2_METADATA_DISABLED: "true" };
+  const options = { cwd: at(), env: { ...process.env, ...aws, AWS_REGION: "us-east-1" } };
+  for (const command of [
+    ["convert", "top", "out"],
+    ["stream", "top"],
+  ]) {
+    requests = 0;
+    expect((await attemptSvd(command, options)).stderr).toContain("--follow-urls");
+    expect(requests).toBe(0);
+    await attemptSvd([...command, "--follow-urls"], options);
+    expect(requests).toBeGreaterThan(0);
+  }
 });
 
 test("a stated format is never probed again", async () => {
