@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, statSync, symlinkSync, truncateSync } from "node:fs";
+import { existsSync, readFileSync, renameSync, statSync, symlinkSync, truncateSync } from "node:fs";
 import { deflateRawSync } from "node:zlib";
 import { expect, test } from "vitest";
 import { KiB, MiB } from "../../format/units.js";
@@ -92,7 +92,9 @@ test.for([
   const at = scratch();
   symlinkSync("a.qcow2", at("link"));
   for (const [name, backing] of Object.entries(backings)) {
-    await create(at(name), { backing, backingFormat: "qcow2", unsafe: true, size: MiB });
+    // Under another name, since `create` refuses an image that is its own backing file.
+    await create(at("new"), { backing, backingFormat: "qcow2", unsafe: true, size: MiB });
+    renameSync(at("new"), at(name));
   }
   await expectRefusedCheaply(at, at("a.qcow2"), /loops back/);
   await expect(openDisk(at("a.qcow2"))).rejects.toThrow(/loops back/);

@@ -10,6 +10,7 @@ const SCRIPT = `
 if [ -e /log ]; then
   seq $(wc -l < /log) | cmp - /log && echo "found $(wc -l < /log) lines"
 else
+  mount -t devtmpfs dev /dev
   (read word < /dev/console; touch /stop) &
   i=0
   until [ -e /stop ]; do i=$((i + 1)); echo $i >> /log; sync; echo "wrote $i."; done
