@@ -8,7 +8,6 @@ export { type CommitOptions, commit } from "../tools/commit.js";
 export { type CompareOptions, type Comparison, compare } from "../tools/compare.js";
 export { type ConvertOptions, convert } from "../tools/convert.js";
 export { type Created, type CreateOptions, create } from "../tools/create.js";
-export { ControlClient } from "../tools/daemon/control-client.js";
 export { type DiffEntry, diff } from "../tools/diff.js";
 export { type DropOptions, drop } from "../tools/drop.js";
 export type { ImageFormat, ImageOptions } from "../tools/image-options.js";
