@@ -46,8 +46,8 @@ export const WORKLOADS = {
 
 export const RSS = "peak RSS under random reads";
 export const FIRST_BYTE = "start to first byte";
-export const CACHE_SWEEP = "random reads on a 50 GiB disk, by cache size";
-export const LARGE_RSS = "peak RSS under random reads, 50 GiB disk";
+const CACHE_SWEEP = "random reads on a 50 GiB disk, by cache size";
+const LARGE_RSS = "peak RSS under random reads, 50 GiB disk";
 export const LARGE_DISK = { size: 50 * GiB, fill: 0.02 };
 const DEPTHS = [1, 50, 500, 1000];
 
