@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Installs the package from $1 into an empty project in the working directory, and uses it. check.sh runs this.
+set -euo pipefail
+[ "$(id -u)" != 0 ]
+for compiler in cc gcc g++ clang make; do
+  if command -v $compiler; then exit 1; fi
+done
+
+echo '{ "type": "module", "private": true }' >package.json
+npm install --silent --no-audit --no-fund "$1" typescript@5 @types/node@20
+PATH=$PWD/node_modules/.bin:$PATH
+unwanted=$(cd node_modules/svd && find . -path ./node_modules -prune -o -type f -print |
+  grep -Ev '^\./(dist/.*\.(js|d\.ts|txt)|docs/.*\.md|bench/results/.*\.svg|README\.md|LICENSE|package\.json)$' || true)
+[ -z "$unwanted" ] || { echo "The package holds: $unwanted"; exit 1; }
+[ -f node_modules/svd/LICENSE ]
+
+svd create -q -f qcow2 base.qcow2 64M
+qemu-io -c "write -q -P 1 0 1M" base.qcow2
+svd snapshot base.qcow2 top.qcow2
+coproc svd serve --socket nbd.sock top.qcow2
+server=$COPROC_PID
+trap 'kill $server 2>/dev/null || true' EXIT
+read -r -t 60 uri <&"${COPROC[0]}"
+qemu-io -f raw -c "read -q -P 1 0 1M" -c "write -q -P 2 4k 4k" "$uri"
+# Locks need the prebuilt native module.
+if qemu-io -c "read -q 0 1" top.qcow2 2>/dev/null; then exit 1; fi
+kill "$server"
+wait "$server"
+qemu-img check -q top.qcow2
+qemu-io -c "read -q -P 2 4k 4k" top.qcow2
+
+tsc --strict --module nodenext --target es2022 --types node program.ts
+node program.js
