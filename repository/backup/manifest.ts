@@ -68,7 +68,7 @@ export async function deleteManifest({ store }: Repository, disk: DiskKeys, id: 
   for (const key of manifestCopies(disk, id).reverse()) await store.delete(key);
 }
 
-/** The IDs of each disk's backups, oldest first, by name. It reads no object. */
+/** The IDs of each disk's backups, oldest first, by name. It reads no object. @internal */
 export async function listBackupIds({ store, keyring }: Repository, only?: string): Promise<Map<string, string[]>> {
   const found = new Map<string, Set<string>>();
   for await (const { key } of store.list(only === undefined ? MANIFESTS : diskKeys(keyring, only).manifests)) {

@@ -43,6 +43,7 @@ export interface ExportRequest extends ExportSettings {
   image: string;
   /** A read-only disk to take over, for which `image` is only a label. */
   disk?: Disk;
+  /** @internal */
   openRemote?: SourceOptions["openRemote"];
 }
 
