@@ -22,7 +22,7 @@ if [ "$(id -u)" = 0 ]; then
 fi
 use() {
   (cd "$work/$1" && "${as_user[@]}" env $(compgen -e | sed -n 's/^npm_.*/-u &/p') HOME="$work/home" PATH="$work/bin" bash ../use.sh "$2")
-  echo "Installed from a $1, and used."
+  echo "Installed and used: $1."
 }
 use tarball "$work"/svd-*.tgz
 use git "git+file://$work/svd.git"
