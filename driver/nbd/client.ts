@@ -14,6 +14,7 @@ import {
   type Range,
   type ZeroOptions,
 } from "../disk.js";
+import { settleAll } from "../job.js";
 import { RangeLock } from "../range-lock.js";
 import { Channel } from "./client-channel.js";
 import { negotiate, type Terms } from "./client-handshake.js";
@@ -62,11 +63,6 @@ export async function connectNbd(uri: string, { readOnly, timeoutMs }: NbdClient
   } finally {
     clearTimeout(deadline);
   }
-}
-
-/** Waits for all, so that no buffer is still in use when the first failure is thrown. */
-async function settleAll(work: Promise<unknown>[]): Promise<void> {
-  for (const result of await Promise.allSettled(work)) if (result.status === "rejected") throw result.reason;
 }
 
 /** Runs `work` on each piece of `[start, end)`, a few at a time. */
