@@ -5,7 +5,7 @@ import type { Disk } from "../driver/disk.js";
 import { host } from "../driver/host/calls.js";
 import type { JobOptions } from "../driver/job.js";
 import { isZero, KiB, MiB } from "../format/units.js";
-import { makeImage } from "../tools/new-image.js";
+import { makeImage } from "../tools/new-image/make-image.js";
 import { closing, openDisk } from "../tools/open.js";
 import { snapshot } from "../tools/snapshot.js";
 import { noise } from "./noise.js";

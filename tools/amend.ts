@@ -21,7 +21,7 @@ import {
 import { maxRefcount } from "../format/qcow2/refcount.js";
 import { SECTOR_SIZE } from "../format/units.js";
 import { openBareLayer } from "./edit-qcow2.js";
-import type { ImageFormat, ImageOptions } from "./image-options.js";
+import type { ImageFormat, ImageOptions } from "./new-image/options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 
 export interface Amendments extends Pick<ImageOptions, "version" | "refcountBits" | "lazyRefcounts"> {

@@ -5,7 +5,7 @@ import type { Bitmaps } from "../driver/qcow2/bitmaps.js";
 import { noSuchBitmap } from "../driver/qcow2/stored-bitmaps.js";
 import { SvdError } from "../format/error.js";
 import { editQcow2 } from "./edit-qcow2.js";
-import type { ImageFormat } from "./image-options.js";
+import type { ImageFormat } from "./new-image/options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 
 export type BitmapAction =

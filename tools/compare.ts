@@ -2,8 +2,8 @@ import type { Chain } from "../driver/chain/chain.js";
 import type { Range } from "../driver/disk.js";
 import { inParallel, settleAll, throwIfCancelled } from "../driver/job.js";
 import { alignDown, MiB, SECTOR_SIZE } from "../format/units.js";
-import type { Place } from "./content.js";
-import { type PairOptions, sideBySide, withPair } from "./side-by-side.js";
+import type { Place } from "./survey/content.js";
+import { type PairOptions, sideBySide, withPair } from "./survey/side-by-side.js";
 
 const PIECE_BYTES = MiB;
 const LANES = 4;

@@ -8,12 +8,12 @@ import { SvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
 import { probeFormat } from "../format/probe.js";
 import { KiB, MiB, SECTOR_SIZE } from "../format/units.js";
-import { type Content, contentOf, type Source } from "./content.js";
-import { concatenate, holdsBitmaps, openSource, type SnapshotOption, salvaging } from "./convert-sources.js";
-import { type CopyOptions, copyDisk } from "./copy-disk.js";
-import { type ImageFormat, type ImageOptions, parseFormat } from "./image-options.js";
-import { makeImage, refuseOwnSource } from "./new-image.js";
+import { type CopyOptions, copyDisk } from "./copy/copy-disk.js";
+import { concatenate, holdsBitmaps, openSource, type SnapshotOption, salvaging } from "./copy/sources.js";
+import { makeImage, refuseOwnSource } from "./new-image/make-image.js";
+import { type ImageFormat, type ImageOptions, parseFormat } from "./new-image/options.js";
 import { closing, openBacking, openDisk, type SourceOptions } from "./open.js";
+import { type Content, contentOf, type Source } from "./survey/content.js";
 
 const MOST_SPARSE_BYTES = 16 * MiB;
 const MOST_PARALLEL = 16;
@@ -114,7 +114,7 @@ async function copyData(source: Source, target: Disk, targetIsZero: boolean, req
   if (geometry?.hasDataFile) {
     throw new SvdError("INVALID_ARGUMENT", "an image with a data file cannot be compressed", { file: top?.file?.name });
   }
-  await (await import("./copy-compressed.js")).copyCompressed(reader, target as Chain, options);
+  await (await import("./copy/compressed.js")).copyCompressed(reader, target as Chain, options);
 }
 
 async function fill(source: Source, target: Disk, targetIsZero: boolean, request: ConvertOptions): Promise<void> {
@@ -124,7 +124,7 @@ async function fill(source: Source, target: Disk, targetIsZero: boolean, request
     if (holdsBitmaps(chain?.top)) continue;
     throw new SvdError("UNSUPPORTED", "only a qcow2 image of version 3 holds bitmaps", { file: chain?.path });
   }
-  const { addBitmaps, readBitmaps } = await import("./copy-bitmaps.js");
+  const { addBitmaps, readBitmaps } = await import("./copy/bitmaps.js");
   const bitmaps = await readBitmaps(source as Chain, request);
   await copyData(source, target, targetIsZero, request);
   await addBitmaps(target as Chain, bitmaps, source.size);

@@ -1,8 +1,8 @@
 import { storedBackingName } from "../driver/chain/backing-name.js";
 import type { JobOptions } from "../driver/job.js";
 import { SvdError } from "../format/error.js";
-import { type ImageFormat, type ImageOptions, parseFormat } from "./image-options.js";
-import { makeImage } from "./new-image.js";
+import { makeImage } from "./new-image/make-image.js";
+import { type ImageFormat, type ImageOptions, parseFormat } from "./new-image/options.js";
 import { openBacking, type TrustOptions } from "./open.js";
 
 export interface CreateOptions extends TrustOptions, JobOptions {

@@ -1,5 +1,5 @@
 import { SvdError } from "../format/error.js";
-import { isZeroPlace, layerKeys, type PairOptions, sideBySide, withPair } from "./side-by-side.js";
+import { isZeroPlace, layerKeys, type PairOptions, sideBySide, withPair } from "./survey/side-by-side.js";
 
 export interface DiffEntry {
   start: number;

@@ -15,7 +15,7 @@ import {
   findExtension,
   INCOMPATIBLE,
 } from "../format/qcow2/header.js";
-import type { ImageFormat } from "./image-options.js";
+import type { ImageFormat } from "./new-image/options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 import { describeSnapshot, type InternalSnapshotInfo } from "./snapshot-info.js";
 

@@ -2,8 +2,8 @@ import type { Chain } from "../driver/chain/chain.js";
 import type { Layer } from "../driver/chain/layer.js";
 import { allLocations, holdsData, Stack } from "../driver/chain/stack.js";
 import { SvdError } from "../format/error.js";
-import { type Place, placesOf, readsAsZero } from "./content.js";
 import { openChain, type SourceOptions } from "./open.js";
+import { type Place, placesOf, readsAsZero } from "./survey/content.js";
 
 /** The keys are those of `qemu-img map --output=json`, and `filename`. */
 export interface MapEntry {

@@ -3,13 +3,13 @@ import { SvdError } from "../format/error.js";
 import { l1SizeFor } from "../format/qcow2/empty-image.js";
 import { type Geometry, geometryOf, TABLE_ENTRY_BYTES } from "../format/qcow2/geometry.js";
 import { alignDown, alignUp, SECTOR_SIZE } from "../format/units.js";
-import { contentOf, type Source } from "./content.js";
-import { holdsBitmaps, openSource, type SnapshotOption } from "./convert-sources.js";
-import { bitmapBytes } from "./copy-bitmaps.js";
-import { type ImageFormat, type ImageOptions, parseFormat } from "./image-options.js";
-import { DEFAULT_CLUSTER_SIZE, newHeader } from "./new-header.js";
-import { checkImageOptions } from "./new-image.js";
+import { bitmapBytes } from "./copy/bitmaps.js";
+import { holdsBitmaps, openSource, type SnapshotOption } from "./copy/sources.js";
+import { DEFAULT_CLUSTER_SIZE, newHeader } from "./new-image/header.js";
+import { checkImageOptions } from "./new-image/make-image.js";
+import { type ImageFormat, type ImageOptions, parseFormat } from "./new-image/options.js";
 import { closing, type SourceOptions } from "./open.js";
+import { contentOf, type Source } from "./survey/content.js";
 
 export interface MeasureOptions extends SourceOptions, SnapshotOption {
   /** Default: raw. */

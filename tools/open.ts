@@ -6,7 +6,7 @@ import type { Disk } from "../driver/disk.js";
 import type { JobOptions } from "../driver/job.js";
 import { SvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
-import { type ImageFormat, parseFormat } from "./image-options.js";
+import { type ImageFormat, parseFormat } from "./new-image/options.js";
 
 /** What an image may lead to. Set `confine` for images from strangers. */
 export interface TrustOptions {

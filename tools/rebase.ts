@@ -10,7 +10,7 @@ import { checkBackingFits, Rework, storeBacking } from "../driver/reshape/rework
 import { SvdError } from "../format/error.js";
 import { AUTOCLEAR } from "../format/qcow2/header.js";
 import { identify, warnOfInternalSnapshots } from "./chain-job.js";
-import { type ImageFormat, parseFormat } from "./image-options.js";
+import { type ImageFormat, parseFormat } from "./new-image/options.js";
 import { closing, openBacking, openChain, type SourceOptions } from "./open.js";
 
 export interface RebaseOptions extends SourceOptions {

@@ -5,7 +5,7 @@ import type { Disk } from "../driver/disk.js";
 import { PendingFile } from "../driver/host/pending-file.js";
 import { SvdError } from "../format/error.js";
 import { parseVersionName } from "../repository/names.js";
-import { headerFor } from "./new-image.js";
+import { headerFor } from "./new-image/make-image.js";
 import { closing, openChain } from "./open.js";
 import {
   formatBackingName,

@@ -3,7 +3,7 @@ import type { LayerWriter } from "../driver/chain/layer-writer.js";
 import { throwIfCancelled } from "../driver/job.js";
 import { resizeLayer } from "../driver/reshape/resize-layer.js";
 import { SvdError } from "../format/error.js";
-import type { ImageOptions } from "./image-options.js";
+import type { ImageOptions } from "./new-image/options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 
 /** @internal */

@@ -4,8 +4,8 @@ import { inheritBitmaps, type PreparedSnapshot, prepareSnapshot } from "../drive
 import type { Disk } from "../driver/disk.js";
 import type { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { SvdError, toSvdError } from "../format/error.js";
-import { inheritedOptions } from "./new-header.js";
-import { headerFor, makeImage, type NewImage } from "./new-image.js";
+import { inheritedOptions } from "./new-image/header.js";
+import { headerFor, makeImage, type NewImage } from "./new-image/make-image.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 
 function overlayOn(chain: Chain, newPath: string): NewImage {

@@ -11,9 +11,9 @@ import { readHead } from "../driver/qcow2/layer.js";
 import { toSvdError } from "../format/error.js";
 import { probeFormat } from "../format/probe.js";
 import { backingFormatOf } from "../format/qcow2/header.js";
-import { type ImageFormat, parseFormat } from "./image-options.js";
+import { type ImageFormat, parseFormat } from "./new-image/options.js";
 import { closing, openChain, type TrustOptions } from "./open.js";
-import { addRange, commonBytes, type RangeSet, unite, without } from "./range-set.js";
+import { addRange, commonBytes, type RangeSet, unite, without } from "./survey/range-set.js";
 
 export interface TreeOptions extends Pick<TrustOptions, "confine">, JobOptions {
   /** Look in the folders inside too. */

@@ -1,19 +1,7 @@
 // npx tsx bench/backup/main.ts [--only speed,tenfold,fleet] [--rounds N] [--dir FOLDER]
 // Images in --dir are kept for the next run. Parts that are left out keep their figures in bench/results/backup.json.
-import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
-import { parseArgs } from "node:util";
-import {
-  describeMachine,
-  figure,
-  fromRoot,
-  installPackages,
-  loadResult,
-  markdownTable,
-  run,
-  saveResult,
-} from "../measure.js";
+import { measureParts, readFlags } from "../invocation.js";
+import { describeMachine, figure, installPackages, loadResult, markdownTable, run, saveResult } from "../measure.js";
 import { configure } from "./contenders.js";
 import { type JobFigures, type Jobs, measureFleet, measureSpeed, measureTenfold } from "./parts.js";
 
@@ -62,31 +50,16 @@ function* tables({ speed, tenfold, fleet }: Results): Generator<string> {
   }
 }
 
-const { values: flags } = parseArgs({
-  options: { only: { type: "string" }, rounds: { type: "string", default: "3" }, dir: { type: "string" } },
-});
-const wanted = (flags.only?.split(",") ?? Object.keys(PARTS)) as (keyof typeof PARTS)[];
-const rounds = Number(flags.rounds);
-if (!wanted.every((name) => Object.hasOwn(PARTS, name)) || !(rounds >= 1)) {
-  console.error(`--rounds takes a positive number, and --only some of: ${Object.keys(PARTS).join(", ")}`);
-  process.exit(1);
-}
-
-installPackages("restic", "borgbackup", "qemu-utils", "e2fsprogs", "time");
-process.chdir(fromRoot(""));
-await run(process.execPath, ["scripts/build.js"]);
-const folder = resolve(flags.dir ?? mkdtempSync(join(tmpdir(), "svd-bench-")));
-mkdirSync(folder, { recursive: true });
-configure(folder);
+const flags = readFlags(PARTS);
+const { rounds } = flags;
 const measured: Record<string, unknown> = {};
-try {
-  for (const name of wanted) {
-    console.error(`measuring ${name}`);
-    measured[name] = await PARTS[name](folder, rounds);
-  }
-} finally {
-  if (!flags.dir) rmSync(folder, { recursive: true, force: true });
-}
+installPackages("restic", "borgbackup", "qemu-utils", "e2fsprogs", "time");
+await measureParts(flags, async (folder) => {
+  configure(folder);
+  return async (part) => {
+    measured[part] = await PARTS[part](folder, rounds);
+  };
+});
 
 const peers = [await run("restic", ["version"]), await run("borg", ["--version"])].map((text) =>
   text.split(/\s/, 2).join(" "),

@@ -53,26 +53,32 @@ async function addLayersToCommit(): Promise<void> {
   await svd("convert", "-n", "-O", "qcow2", "-S", "0", "change.raw", "upper.qcow2");
 }
 
-export const CASES: Case[] = [
-  conversion("convert -c, deflate", "≤ 0.8×, size ≤ 1.02×", "-c -O qcow2", "files.raw", true),
-  conversion("convert -c, zstd", "≤ 0.8×, size ≤ 1.02×", "-c -O qcow2 -o compression_type=zstd", "files.raw", true),
-  conversion("convert raw to qcow2", "≤ 1.3×", "-O qcow2", "files.raw", false),
-  conversion("convert qcow2 to raw", "≤ 1.3×", "-O raw", "plain.qcow2", false),
-  conversion("convert deflate to raw", "≤ 1.3×", "-O raw", "zlib.qcow2", true),
-  conversion("convert zstd to raw", "≤ 1.3×", "-O raw", "zstd.qcow2", true),
-  {
+export const CASES: Record<string, Case> = {
+  deflate: conversion("convert -c, deflate", "≤ 0.8×, size ≤ 1.02×", "-c -O qcow2", "files.raw", true),
+  zstd: conversion(
+    "convert -c, zstd",
+    "≤ 0.8×, size ≤ 1.02×",
+    "-c -O qcow2 -o compression_type=zstd",
+    "files.raw",
+    true,
+  ),
+  toQcow2: conversion("convert raw to qcow2", "≤ 1.3×", "-O qcow2", "files.raw", false),
+  toRaw: conversion("convert qcow2 to raw", "≤ 1.3×", "-O raw", "plain.qcow2", false),
+  fromDeflate: conversion("convert deflate to raw", "≤ 1.3×", "-O raw", "zlib.qcow2", true),
+  fromZstd: conversion("convert zstd to raw", "≤ 1.3×", "-O raw", "zstd.qcow2", true),
+  fromChain: {
     ...conversion("convert to raw, 1,000 layers; qemu-img on the flat image", "≤ 1.5×", "-O raw", "flat.qcow2", false),
     ours: ours(`convert -O raw ${TOP} ${OUTPUT}`),
     verify: sameAs("flat.qcow2"),
   },
-  {
+  empty: {
     title: "convert an empty 16 TiB disk to qcow2; svd on 1 GiB",
     target: "about 1×",
     ours: ours(`convert -O qcow2 empty-16T.qcow2 ${OUTPUT}`),
     peers: [ours(`convert -O qcow2 empty-1G.qcow2 ${OUTPUT}`)],
   },
-  onChain("map", `map --output=json ${TOP}`),
-  onChain("compare with a flat copy", `compare ${TOP} flat.qcow2`),
-  onChain("commit 16 MiB", "commit upper.qcow2", addLayersToCommit),
-  onChain("info --backing-chain", `info --backing-chain ${TOP}`),
-];
+  map: onChain("map", `map --output=json ${TOP}`),
+  compare: onChain("compare with a flat copy", `compare ${TOP} flat.qcow2`),
+  commit: onChain("commit 16 MiB", "commit upper.qcow2", addLayersToCommit),
+  info: onChain("info --backing-chain", `info --backing-chain ${TOP}`),
+};

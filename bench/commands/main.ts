@@ -1,10 +1,7 @@
-// npx tsx bench/commands/main.ts [--keep FOLDER] [--only PATTERN] [--rounds N]
-// Times svd's commands beside qemu-img's. `--keep` reuses the images of an earlier run; `--only` picks rows by
-// title, and keeps the stored results of the others.
-import { mkdtempSync, rmSync, statSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import { parseArgs } from "node:util";
+// npx tsx bench/commands/main.ts [--only PART,…] [--rounds N] [--dir FOLDER]
+// Times svd's commands beside qemu-img's. Parts that are left out keep their figures in bench/results/commands.json.
+import { rmSync, statSync } from "node:fs";
+import { measureParts, readFlags } from "../invocation.js";
 import {
   describeMachine,
   figure,
@@ -83,24 +80,16 @@ function cellsOf({ title, target, svd, peer }: Row): string[] {
   return [title, time(svd), time(peer), `${peer.stopped ? "< " : ""}${figure(svd.min / peer.min)}×${size}`, target];
 }
 
-const { values } = parseArgs({
-  options: { keep: { type: "string" }, only: { type: "string" }, rounds: { type: "string", default: "5" } },
-});
-// With this set, Node spends longer on loading certificates than on starting svd.
-delete process.env.NODE_EXTRA_CA_CERTS;
-const earlier = (values.only && loadResult<{ rows: Row[] }>("commands.json")?.rows) || [];
-const folder = values.keep ?? mkdtempSync(join(tmpdir(), "svd-bench-"));
-try {
+const flags = readFlags(CASES, 5);
+const results = new Map(loadResult<{ rows: Row[] }>("commands.json")?.rows.map((row) => [row.title, row]));
+await measureParts(flags, async (folder) => {
   await prepareImages(folder);
-  const results = new Map(earlier.map((row) => [row.title, row]));
-  let rows = earlier;
-  for (const each of CASES.filter(({ title }) => new RegExp(values.only ?? "").test(title))) {
-    results.set(each.title, await measureCase(each, Number(values.rounds)));
-    rows = CASES.flatMap(({ title }) => results.get(title) ?? []);
-    saveResult("commands.json", { machine: describeMachine(), rows });
-  }
-  console.log(markdownTable(["command", "svd, s", "peer, s", "svd ÷ peer", "target"], rows.map(cellsOf)));
-} finally {
-  rmSync(join(folder, OUTPUT), { force: true });
-  if (!values.keep) rmSync(folder, { recursive: true, force: true });
-}
+  return async (part) => {
+    results.set(CASES[part].title, await measureCase(CASES[part], flags.rounds));
+    rmSync(OUTPUT, { force: true });
+  };
+});
+
+const rows = Object.values(CASES).flatMap(({ title }) => results.get(title) ?? []);
+saveResult("commands.json", { machine: describeMachine(), rows });
+console.log(markdownTable(["command", "svd, s", "peer, s", "svd ÷ peer", "target"], rows.map(cellsOf)));

@@ -1,16 +1,14 @@
-// npx tsx bench/live/main.ts [--only pause,stream,clones] [--dir FOLDER]
+// npx tsx bench/live/main.ts [--only pause,stream,clones] [--rounds N] [--dir FOLDER]
 // Chains in --dir are kept for the next run. Only a run of every part writes bench/results/live.json.
-import { existsSync, mkdirSync, mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
-import { parseArgs } from "node:util";
+import { existsSync } from "node:fs";
+import { join } from "node:path";
 import { GiB } from "../../format/units.js";
 import { generateChain, layerPath } from "../generate-chain.js";
+import { measureParts, readFlags } from "../invocation.js";
 import {
   alternate,
   describeMachine,
   figure,
-  fromRoot,
   installPackages,
   markdownTable,
   median,
@@ -23,8 +21,7 @@ import { cloneMb, type StreamTrial, snapshotPause, streamLatency } from "./trial
 const QEMU = "qemu-storage-daemon";
 const DAEMONS: DaemonName[] = ["svd", QEMU];
 const PAUSE_GUESTS = { reading: {}, "reading each ms": { gapMs: 1 }, "reading and writing": { writeShare: 0.3 } };
-const PAUSE_ROUNDS = 15;
-const STREAM_ROUNDS = 2;
+const PAUSES_EACH_ROUND = 10;
 
 /** For each measure, the samples of each daemon. */
 const results: Record<string, Partial<Record<DaemonName, number[]>>> = {};
@@ -34,11 +31,8 @@ function record(measure: string, name: DaemonName, samples: number[]): void {
   console.error(`${name}: ${measure}: ${samples.map(figure).join(" ")}`);
 }
 
-const { values: flags } = parseArgs({ options: { only: { type: "string" }, dir: { type: "string" } } });
-const folder = resolve(flags.dir ?? mkdtempSync(join(tmpdir(), "svd-bench-")));
-
 /** All but the top of a chain of `depth` layers. */
-async function baseFor(depth: number, size: number): Promise<Base> {
+async function baseFor(folder: string, depth: number, size: number): Promise<Base> {
   const recipe = { folder: join(folder, `depth-${depth}`), depth: depth - 1, size };
   const path = layerPath(recipe.folder, depth - 2);
   if (!existsSync(path)) await generateChain(recipe);
@@ -46,11 +40,13 @@ async function baseFor(depth: number, size: number): Promise<Base> {
   return { path, size };
 }
 
-async function measurePauses(): Promise<void> {
-  const [shallow, deep] = [await baseFor(2, GiB / 2), await baseFor(1000, GiB / 2)];
-  const measure = async (daemons: [DaemonName, string, Daemon][], rounds: number): Promise<void> => {
+async function measurePauses(folder: string, rounds: number): Promise<void> {
+  const [shallow, deep] = [await baseFor(folder, 2, GiB / 2), await baseFor(folder, 1000, GiB / 2)];
+  const measure = async (daemons: [DaemonName, string, Daemon][]): Promise<void> => {
     for (const [guest, habits] of Object.entries(PAUSE_GUESTS)) {
-      const samples = await alternate(daemons, rounds, ([, , daemon]) => snapshotPause(daemon, habits));
+      const samples = await alternate(daemons, PAUSES_EACH_ROUND * rounds, ([, , daemon]) =>
+        snapshotPause(daemon, habits),
+      );
       for (const [[name, depth], pauses] of samples)
         record(`snapshot pause, ms: guest ${guest}, depth ${depth}`, name, pauses);
     }
@@ -58,21 +54,18 @@ async function measurePauses(): Promise<void> {
   await withDaemon("svd", shallow, folder, (first) =>
     withDaemon("svd", deep, folder, (second) =>
       withDaemon(QEMU, shallow, folder, (third) =>
-        measure(
-          [
-            ["svd", "2", first],
-            ["svd", "1,000", second],
-            [QEMU, "2", third],
-          ],
-          PAUSE_ROUNDS,
-        ),
+        measure([
+          ["svd", "2", first],
+          ["svd", "1,000", second],
+          [QEMU, "2", third],
+        ]),
       ),
     ),
   );
 }
 
-async function measureStreams(): Promise<void> {
-  const base = await baseFor(20, 2 * GiB);
+async function measureStreams(folder: string, rounds: number): Promise<void> {
+  const base = await baseFor(folder, 20, 2 * GiB);
   const guests = {
     "1 in flight": ["iodepth=1"],
     "32 in flight": ["iodepth=32"],
@@ -80,7 +73,7 @@ async function measureStreams(): Promise<void> {
   };
   for (const name of DAEMONS) {
     await withDaemon(name, base, folder, async (daemon) => {
-      const trials = await alternate(Object.entries(guests), STREAM_ROUNDS, ([, job]) => streamLatency(daemon, job));
+      const trials = await alternate(Object.entries(guests), rounds, ([, job]) => streamLatency(daemon, job));
       for (const [[guest], samples] of trials) {
         const note = (what: string, value: (trial: StreamTrial) => number): void =>
           record(`reads, ${guest}: ${what}`, name, samples.map(value));
@@ -93,39 +86,25 @@ async function measureStreams(): Promise<void> {
   }
 }
 
-async function measureClones(): Promise<void> {
-  const [shallow, deep] = [await baseFor(20, 2 * GiB), await baseFor(1000, GiB / 2)];
+async function measureClones(folder: string): Promise<void> {
+  const [shallow, deep] = [await baseFor(folder, 20, 2 * GiB), await baseFor(folder, 1000, GiB / 2)];
   const measure = "memory for each of 100 clones, MB: depth";
   for (const name of DAEMONS) record(`${measure} 20`, name, [await withDaemon(name, shallow, folder, cloneMb)]);
   record(`${measure} 1,000`, "svd", [await withDaemon("svd", deep, folder, cloneMb)]);
 }
 
-const PARTS = new Map([
-  ["pause", measurePauses],
-  ["clones", measureClones],
-  ["stream", measureStreams],
-]);
+const PARTS = { pause: measurePauses, clones: measureClones, stream: measureStreams };
 
-try {
-  installPackages("qemu-utils", "qemu-system-common", "fio");
-  await run(process.execPath, [fromRoot("scripts/build.js")]);
-  mkdirSync(folder, { recursive: true });
-  for (const name of flags.only?.split(",") ?? PARTS.keys()) {
-    const part = PARTS.get(name);
-    if (!part) throw new Error(`--only takes some of: ${[...PARTS.keys()].join(", ")}`);
-    console.error(`measuring ${name}, ${Math.round(process.uptime())} s in`);
-    await part();
-  }
-} finally {
-  if (!flags.dir) rmSync(folder, { recursive: true, force: true });
-}
+const flags = readFlags(PARTS);
+installPackages("qemu-utils", "qemu-system-common", "fio");
+await measureParts(flags, async (folder) => (part) => PARTS[part](folder, flags.rounds));
 
 const rows = Object.entries(results).map(([measure, samples]) => [
   measure,
   ...DAEMONS.map((name) => (samples[name] ? figure(median(samples[name])) : "not run")),
 ]);
 console.log(markdownTable(["median", ...DAEMONS], rows));
-if (!flags.only) {
+if (flags.whole) {
   const [peer] = (await run(QEMU, ["--version"])).split("\n");
   saveResult("live.json", { machine: describeMachine(), peer, results });
 }

@@ -2,7 +2,7 @@ import { availableParallelism } from "node:os";
 import { promisify } from "node:util";
 import { SvdError } from "../../format/error.js";
 import { KiB } from "../../format/units.js";
-import type { ZstdEngine } from "./zstd.js";
+import type { ZstdEngine } from "./zstd-engine.js";
 
 const LIBRARY_NAMES: Partial<Record<NodeJS.Platform, string>> = { darwin: "libzstd.1.dylib", win32: "libzstd.dll" };
 /** Bounds the memory in contexts, and stays far below the 256 calls that koffi queues. */

@@ -1,4 +1,4 @@
-import type { ZstdEngine } from "./zstd.js";
+import type { ZstdEngine } from "./zstd-engine.js";
 
 /** Works anywhere, but on the event loop. */
 export async function loadWasmEngine(): Promise<ZstdEngine> {

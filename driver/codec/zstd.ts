@@ -1,6 +1,7 @@
 // Zstandard, which Node 20 lacks. The system's libzstd is faster than WASM and runs on the thread pool, so it comes
 // first; WASM keeps a system without it working.
 import { SvdError } from "../../format/error.js";
+import type { ZstdEngine } from "./zstd-engine.js";
 import { firstFrame } from "./zstd-frame.js";
 
 export interface Zstd {
@@ -11,13 +12,6 @@ export interface Zstd {
    * A frame that is damaged, or larger than `target`, is CORRUPT.
    */
   decompress(source: Buffer, target: Buffer): Promise<number>;
-}
-
-/** One build of the library. */
-export interface ZstdEngine {
-  compress(source: Buffer, level: number): Promise<Buffer>;
-  /** Takes exactly one frame. Undefined if it is damaged or does not fit. */
-  decompress(frame: Buffer, target: Buffer): Promise<number | undefined>;
 }
 
 const DEFAULT_LEVEL = 3;

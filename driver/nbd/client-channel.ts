@@ -22,6 +22,7 @@ import {
 } from "../../format/nbd/transmission.js";
 import { u32, u64 } from "../../format/struct.js";
 import type { Range } from "../disk.js";
+import { Semaphore } from "../semaphore.js";
 import { quoteServer, type Terms, violation } from "./client-handshake.js";
 import type { Wire } from "./wire.js";
 import type { WireReader } from "./wire-reader.js";
@@ -56,8 +57,7 @@ function tiles(pieces: Range[], { offset, length }: Range): boolean {
 
 export class Channel {
   readonly #pending = new Map<number, Pending>();
-  readonly #queued: (() => void)[] = [];
-  #freeSlots = MAX_REQUESTS_IN_FLIGHT;
+  readonly #inFlight = new Semaphore(MAX_REQUESTS_IN_FLIGHT);
   #lastCookie = 0;
   #failure: SvdError | undefined;
   #goodbye: Promise<void> | undefined;
@@ -75,16 +75,8 @@ export class Channel {
   }
 
   /** Only BLOCK_STATUS returns descriptors. */
-  async send(call: Call): Promise<Descriptor[]> {
-    if (this.#freeSlots > 0) this.#freeSlots--;
-    else await new Promise<void>((resolve) => this.#queued.push(resolve));
-    try {
-      return await this.#exchange(call);
-    } finally {
-      const next = this.#queued.shift();
-      if (next) next();
-      else this.#freeSlots++;
-    }
+  send(call: Call): Promise<Descriptor[]> {
+    return this.#inFlight.run(() => this.#exchange(call));
   }
 
   /** Says goodbye. No request may be in flight. */

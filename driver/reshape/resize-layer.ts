@@ -3,7 +3,7 @@
 import { SvdError } from "../../format/error.js";
 import { MAX_DISK_SIZE, MAX_L1_BYTES, TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import { AUTOCLEAR } from "../../format/qcow2/header.js";
-import { ALL_SUBCLUSTERS, encodeL1Entry } from "../../format/qcow2/table-entry.js";
+import { encodeL1Entry } from "../../format/qcow2/table-entry.js";
 import { alignUp, MiB, SECTOR_SIZE } from "../../format/units.js";
 import type { Layer } from "../chain/layer.js";
 import type { LayerWriter } from "../chain/layer-writer.js";
@@ -14,11 +14,12 @@ import type { View } from "../qcow2/data-writes.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import { trimFile, unmapFrom } from "../qcow2/unmapping.js";
 import { Qcow2Writer } from "../qcow2/writer.js";
+import { mapClusters, type Preallocation, reserveSpace } from "./preallocation.js";
 
 const STEP_BYTES = 64 * MiB;
 
 export interface GrowOptions extends JobOptions {
-  preallocation?: "off" | "metadata" | "falloc" | "full";
+  preallocation?: Preallocation;
 }
 
 /** `layers` ends with the writer's. Its index is stale afterwards. */
@@ -59,23 +60,12 @@ async function resizeRaw(file: HostFile, size: number, options: GrowOptions): Pr
   const oldSize = file.size;
   try {
     file.truncate(size);
-    await provide(file, oldSize, size, options);
+    await reserveSpace(file, oldSize, size - oldSize, options.preallocation, { signal: options.signal });
   } catch (error) {
     if (size > oldSize) file.truncate(oldSize);
     throw error;
   }
   await file.sync();
-}
-
-/** Gives storage to a part of a file that reads as zeroes, if the mode asks for that. */
-async function provide(file: HostFile, start: number, end: number, options: GrowOptions): Promise<void> {
-  const { preallocation, signal } = options;
-  if (preallocation !== "falloc" && preallocation !== "full") return;
-  for (let at = start; at < end; at += STEP_BYTES) {
-    throwIfCancelled(signal);
-    const length = Math.min(STEP_BYTES, end - at);
-    if (preallocation === "full" || !(await file.fallocate("zero", at, length))) await file.writeZeroes(at, length);
-  }
 }
 
 /** Makes `[start, end)` of a file read as zeroes, whatever it held, and whether or not the file was that long. */
@@ -189,11 +179,12 @@ async function hideOldBytes(
 
 /** Maps every new cluster to zeroes of its own. */
 async function preallocate(writer: Qcow2Writer, size: number, options: GrowOptions): Promise<void> {
+  const { preallocation, signal, onProgress } = options;
   const { layer, allocator, updates } = writer;
   const { clusterSize, sliceSpan, hasDataFile } = layer.geometry;
   const [start, end] = [alignUp(layer.size, clusterSize), alignUp(size, clusterSize)];
   for (let at = start; at < end; ) {
-    throwIfCancelled(options.signal);
+    throwIfCancelled(signal);
     await updates.withSlice(at, async (slice) => {
       const wanted = Math.min(end, alignUp(at + 1, sliceSpan)) - at;
       const place = hasDataFile
@@ -203,16 +194,14 @@ async function preallocate(writer: Qcow2Writer, size: number, options: GrowOptio
       try {
         // A free cluster may hold a retired index, or data that the guest has deleted.
         await clear(layer.dataFile, place.hostOffset, hostEnd);
-        await provide(layer.dataFile, place.hostOffset, hostEnd, options);
+        await reserveSpace(layer.dataFile, place.hostOffset, hostEnd - place.hostOffset, preallocation, { signal });
       } catch (error) {
         if (!hasDataFile) await allocator.release([place]).catch(() => {});
         throw error;
       }
-      for (let done = 0; done < place.sizeBytes; done += clusterSize, at += clusterSize) {
-        const hostOffset = place.hostOffset + done;
-        updates.set(slice, at, { kind: "standard", hostOffset, copied: true, dataMask: ALL_SUBCLUSTERS, zeroMask: 0 });
-      }
+      mapClusters(writer, slice, { start: at, end: at + place.sizeBytes, hostStart: place.hostOffset });
+      at += place.sizeBytes;
     });
-    options.onProgress?.({ done: at - start, total: end - start });
+    onProgress?.({ done: at - start, total: end - start });
   }
 }

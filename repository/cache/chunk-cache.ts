@@ -1,5 +1,6 @@
 // The way from a read to a chunk: memory, then each sealed tier, then the store. What a lower tier
 // delivers is checked, and then written behind into the tiers that lacked it.
+import { Semaphore } from "../../driver/semaphore.js";
 import type { Chunk, FetchedChunk, SealedTier } from "./chunk.js";
 import { copyContent, type MemoryTier } from "./memory-tier.js";
 
@@ -19,9 +20,8 @@ interface Load {
 export class ChunkCache {
   readonly #loads = new Map<string, Load>();
   readonly #writes = new Set<Promise<unknown>>();
-  readonly #waitingToFetch: (() => void)[] = [];
+  readonly #fetches = new Semaphore(MOST_FETCHES);
   readonly #damagedTiers = new Set<SealedTier>();
-  #fetches = 0;
 
   constructor(
     private readonly memory: MemoryTier,
@@ -90,7 +90,7 @@ export class ChunkCache {
     if (!loaded) {
       if (!load.mayFetch) return undefined;
       load.fetched = true;
-      loaded = await this.#fetch(chunk);
+      loaded = await this.#fetches.run(() => chunk.fetch());
     }
     while (lacking.length > 0 && this.#writes.size >= MOST_WRITES_BEHIND) await Promise.race(this.#writes);
     for (const tier of lacking) {
@@ -111,17 +111,5 @@ export class ChunkCache {
     if (!this.#damagedTiers.has(tier)) this.onNotice?.(`found a damaged chunk in ${tier.location}; fetching it again`);
     this.#damagedTiers.add(tier);
     return undefined;
-  }
-
-  async #fetch(chunk: Chunk): Promise<FetchedChunk> {
-    if (this.#fetches < MOST_FETCHES) this.#fetches++;
-    else await new Promise<void>((resolve) => this.#waitingToFetch.push(resolve));
-    try {
-      return await chunk.fetch();
-    } finally {
-      const next = this.#waitingToFetch.shift();
-      if (next) next();
-      else this.#fetches--;
-    }
   }
 }

@@ -3,7 +3,7 @@ import type { InferredOptionTypes } from "yargs";
 import type { TlsCredentials } from "../../driver/nbd/tls.js";
 import { parseSize } from "../../format/size-text.js";
 import type { Tuning } from "../../tools/daemon/tuned-disk.js";
-import { splitOptions } from "../../tools/image-options.js";
+import { splitOptions } from "../../tools/new-image/options.js";
 import type { ServeOptions } from "../../tools/serve.js";
 import { IMAGE_FLAGS, QUIET_FLAG } from "./flags.js";
 import { CACHE_FLAG } from "./qemu-flags.js";

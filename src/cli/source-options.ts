@@ -1,5 +1,5 @@
 import type { JobOptions } from "../../driver/job.js";
-import { parseFormat } from "../../tools/image-options.js";
+import { parseFormat } from "../../tools/new-image/options.js";
 import type { SourceOptions } from "../../tools/open.js";
 
 interface SourceFlags {

@@ -1,8 +1,8 @@
 // For commands that make an image, or measure one that would be made.
 import type { JobOptions } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
-import type { SnapshotOption } from "../../tools/convert-sources.js";
-import { splitOptions } from "../../tools/image-options.js";
+import type { SnapshotOption } from "../../tools/copy/sources.js";
+import { splitOptions } from "../../tools/new-image/options.js";
 
 export const TARGET_FLAGS = {
   "target-format": { alias: "O", type: "string", describe: "Format of the target: qcow2 or raw (default: raw)" },

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { decodeHeader, EXTENSION, encodeHeader, withBacking, withExtension } from "../../format/qcow2/header.js";
 import { planHeaderUpdate } from "../../format/qcow2/header-update.js";
-import { newHeader } from "../../tools/new-header.js";
+import { newHeader } from "../../tools/new-image/header.js";
 
 const headers = fc
   .record({

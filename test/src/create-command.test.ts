@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { convert } from "../../tools/convert.js";
 import { create } from "../../tools/create.js";
-import { parseImageOptions } from "../../tools/image-options.js";
+import { parseImageOptions } from "../../tools/new-image/options.js";
 import { expectSameBytes, noise } from "../support/bytes.js";
 import { attempt, attemptSvd, run, svd } from "../support/process.js";
 import { qemu } from "../support/qemu.js";

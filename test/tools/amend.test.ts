@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { MiB } from "../../format/units.js";
 import { info, openDisk } from "../../src/index.js";
 import { amend } from "../../tools/amend.js";
-import { parseImageOptions } from "../../tools/image-options.js";
+import { parseImageOptions } from "../../tools/new-image/options.js";
 import { closing } from "../../tools/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { attempt, attemptSvd, svd } from "../support/process.js";

@@ -6,7 +6,7 @@ import type { Repository } from "../../repository/repository.js";
 import { CoalescingStore } from "../../repository/store/coalesce.js";
 import { findVersion, openVersion, type Version } from "../../repository/versions.js";
 import { convert } from "../convert.js";
-import type { ImageFormat, ImageOptions } from "../image-options.js";
+import type { ImageFormat, ImageOptions } from "../new-image/options.js";
 import { closing } from "../open.js";
 
 export interface RestoreOptions extends JobOptions {

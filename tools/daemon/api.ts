@@ -2,7 +2,7 @@
 import type { Counters } from "../../driver/counters.js";
 import type { ExportCounters } from "../../driver/nbd/export.js";
 import type { ErrorCode } from "../../format/error.js";
-import type { ImageFormat } from "../image-options.js";
+import type { ImageFormat } from "../new-image/options.js";
 
 /** An export, by its name or by the path of its top. */
 export interface ExportSelector {

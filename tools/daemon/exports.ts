@@ -10,7 +10,7 @@ import type { NbdServer } from "../../driver/nbd/server.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
 import type { SnapshotSelector } from "../../format/qcow2/snapshot.js";
-import type { ImageFormat } from "../image-options.js";
+import type { ImageFormat } from "../new-image/options.js";
 import { closing, openChain, openDisk, type SourceOptions } from "../open.js";
 import { contextsOf } from "./contexts.js";
 import { healInBackground } from "./heal.js";

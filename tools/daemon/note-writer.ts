@@ -4,7 +4,7 @@ import { dirname, relative } from "node:path";
 import { host } from "../../driver/host/calls.js";
 import { PendingFile } from "../../driver/host/pending-file.js";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
-import type { ImageFormat } from "../image-options.js";
+import type { ImageFormat } from "../new-image/options.js";
 import { followNotes, identityOf, NOTE_VERSION, notePath, readNote, realPlace, type TopNote } from "./top-note.js";
 
 interface Top {

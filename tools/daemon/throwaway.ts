@@ -8,8 +8,8 @@ import { formatQcow2 } from "../../driver/chain/new-top.js";
 import { checkDepth, type Link } from "../../driver/chain/open-links.js";
 import { host } from "../../driver/host/calls.js";
 import { HostFile } from "../../driver/host/file.js";
-import { inheritedOptions } from "../new-header.js";
-import { headerFor } from "../new-image.js";
+import { inheritedOptions } from "../new-image/header.js";
+import { headerFor } from "../new-image/make-image.js";
 
 async function makeOverlay(below: readonly Link[], pool: LayerPool): Promise<Link> {
   const { layer, path: imagePath } = below[below.length - 1];

@@ -5,7 +5,7 @@ import { basename, dirname, join, resolve } from "node:path";
 import { HostFile } from "../../driver/host/file.js";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { KiB } from "../../format/units.js";
-import type { ImageFormat } from "../image-options.js";
+import type { ImageFormat } from "../new-image/options.js";
 
 export const NOTE_VERSION = 1;
 const MAX_NOTE_BYTES = 64 * KiB;

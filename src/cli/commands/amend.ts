@@ -1,6 +1,6 @@
 import { SvdError } from "../../../format/error.js";
 import { amend } from "../../../tools/amend.js";
-import { optionsHelp, parseImageOptions, splitOptions } from "../../../tools/image-options.js";
+import { optionsHelp, parseImageOptions, splitOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
 import { CACHE_FLAG } from "../qemu-flags.js";

@@ -1,6 +1,6 @@
 import { parseSize } from "../../../format/size-text.js";
 import { type BitmapAction, changeBitmap } from "../../../tools/bitmap.js";
-import { parseFormat } from "../../../tools/image-options.js";
+import { parseFormat } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
 import { sourceOptions } from "../source-options.js";

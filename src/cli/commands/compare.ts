@@ -1,6 +1,6 @@
 import { type Comparison, compareChains } from "../../../tools/compare.js";
-import { parseFormat } from "../../../tools/image-options.js";
-import { withPair } from "../../../tools/side-by-side.js";
+import { parseFormat } from "../../../tools/new-image/options.js";
+import { withPair } from "../../../tools/survey/side-by-side.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { PAIR_FLAGS } from "../pair-flags.js";

@@ -1,6 +1,6 @@
 import { parseSize } from "../../../format/size-text.js";
 import { convert } from "../../../tools/convert.js";
-import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/image-options.js";
+import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FLAG } from "../flags.js";
 import { CACHE_FLAG, SOURCE_CACHE_FLAG } from "../qemu-flags.js";

@@ -1,6 +1,6 @@
 import { parseSize } from "../../../format/size-text.js";
 import { type Created, create } from "../../../tools/create.js";
-import { optionsHelp, parseFormat, parseImageOptions, splitOptions } from "../../../tools/image-options.js";
+import { optionsHelp, parseFormat, parseImageOptions, splitOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { CONFINE_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { sourceOptions } from "../source-options.js";

@@ -1,5 +1,5 @@
 import { diff } from "../../../tools/diff.js";
-import { parseFormat } from "../../../tools/image-options.js";
+import { parseFormat } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { PAIR_FLAGS } from "../pair-flags.js";

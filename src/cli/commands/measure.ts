@@ -1,6 +1,6 @@
 import { parseSize } from "../../../format/size-text.js";
-import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/image-options.js";
 import { measure } from "../../../tools/measure.js";
+import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
 import { sourceOptions } from "../source-options.js";

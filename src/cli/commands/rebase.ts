@@ -1,4 +1,4 @@
-import { parseFormat } from "../../../tools/image-options.js";
+import { parseFormat } from "../../../tools/new-image/options.js";
 import { rebase } from "../../../tools/rebase.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";

@@ -2,7 +2,7 @@ import { SvdError } from "../../../format/error.js";
 import { formatSize } from "../../../format/size-text.js";
 import { formatVersionName } from "../../../repository/names.js";
 import { restore } from "../../../tools/backup/restore.js";
-import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/image-options.js";
+import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { TARGET_FLAGS } from "../target-flags.js";

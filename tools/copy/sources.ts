@@ -1,12 +1,12 @@
 // What convert can read: an internal snapshot, several disks as one, and one whose unreadable parts are zeroes.
-import type { Chain } from "../driver/chain/chain.js";
-import type { Layer } from "../driver/chain/layer.js";
-import type { JobOptions } from "../driver/job.js";
-import { SvdError } from "../format/error.js";
-import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
-import { alignDown, MiB, SECTOR_SIZE } from "../format/units.js";
-import type { Source } from "./content.js";
-import { openChain, type SourceOptions } from "./open.js";
+import type { Chain } from "../../driver/chain/chain.js";
+import type { Layer } from "../../driver/chain/layer.js";
+import type { JobOptions } from "../../driver/job.js";
+import { SvdError } from "../../format/error.js";
+import type { SnapshotSelector } from "../../format/qcow2/snapshot.js";
+import { alignDown, MiB, SECTOR_SIZE } from "../../format/units.js";
+import { openChain, type SourceOptions } from "../open.js";
+import type { Source } from "../survey/content.js";
 
 export interface SnapshotOption {
   /** Take this internal snapshot of the source. A string is tried as an id, then as a name. */
@@ -15,7 +15,7 @@ export interface SnapshotOption {
 
 export async function openSource(path: string, options: SourceOptions & SnapshotOption): Promise<Chain> {
   if (options.snapshot === undefined) return openChain(path, { ...options, readOnly: true });
-  return (await import("./internal-snapshot.js")).openInternalSnapshot(path, options.snapshot, options);
+  return (await import("../internal-snapshot.js")).openInternalSnapshot(path, options.snapshot, options);
 }
 
 export function holdsBitmaps(layer: Layer | undefined): boolean {

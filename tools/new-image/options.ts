@@ -1,6 +1,6 @@
 // The `-o` options of qemu-img.
-import { SvdError } from "../format/error.js";
-import { parseSize } from "../format/size-text.js";
+import { SvdError } from "../../format/error.js";
+import { parseSize } from "../../format/size-text.js";
 
 export type ImageFormat = "qcow2" | "raw";
 

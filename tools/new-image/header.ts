@@ -1,7 +1,7 @@
 // Turns image options into a qcow2 header, and back.
-import type { Layer } from "../driver/chain/layer.js";
-import { SvdError } from "../format/error.js";
-import { MIN_EXTENDED_CLUSTER_BITS } from "../format/qcow2/geometry.js";
+import type { Layer } from "../../driver/chain/layer.js";
+import { SvdError } from "../../format/error.js";
+import { MIN_EXTENDED_CLUSTER_BITS } from "../../format/qcow2/geometry.js";
 import {
   AUTOCLEAR,
   COMPATIBLE,
@@ -12,9 +12,9 @@ import {
   INCOMPATIBLE,
   MAX_CLUSTER_BITS,
   MIN_CLUSTER_BITS,
-} from "../format/qcow2/header.js";
-import { KiB } from "../format/units.js";
-import type { ImageOptions } from "./image-options.js";
+} from "../../format/qcow2/header.js";
+import { KiB } from "../../format/units.js";
+import type { ImageOptions } from "./options.js";
 
 export const DEFAULT_CLUSTER_SIZE = 64 * KiB;
 

@@ -1,11 +1,11 @@
 // What a disk holds, as far as its tables and the holes in its files tell.
-import { Chain } from "../driver/chain/chain.js";
-import { allLocations, type Location } from "../driver/chain/stack.js";
-import { allExtents, type Disk, type Range } from "../driver/disk.js";
-import { type JobOptions, throwIfCancelled } from "../driver/job.js";
-import type { Qcow2Layer } from "../driver/qcow2/layer.js";
-import { Refcounts } from "../driver/qcow2/refcounts.js";
-import { MiB } from "../format/units.js";
+import { Chain } from "../../driver/chain/chain.js";
+import { allLocations, type Location } from "../../driver/chain/stack.js";
+import { allExtents, type Disk, type Range } from "../../driver/disk.js";
+import { type JobOptions, throwIfCancelled } from "../../driver/job.js";
+import type { Qcow2Layer } from "../../driver/qcow2/layer.js";
+import { Refcounts } from "../../driver/qcow2/refcounts.js";
+import { MiB } from "../../format/units.js";
 
 /** A shorter run is read sooner than its file is asked for holes. */
 const WORTH_A_SEEK_BYTES = MiB;

@@ -1,27 +1,27 @@
 // Makes an image file, lets the caller fill it, and gives it its name only when it is whole.
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { backingPath, isUrl } from "../driver/chain/backing-name.js";
-import { Chain } from "../driver/chain/chain.js";
-import { rebuildIndex } from "../driver/chain/indexing.js";
-import type { Layer } from "../driver/chain/layer.js";
-import { LayerPool } from "../driver/chain/layer-pool.js";
-import { formatQcow2, pendingSnapshot } from "../driver/chain/new-top.js";
-import type { Link } from "../driver/chain/open-links.js";
-import { turnOffCopyOnWrite } from "../driver/host/attributes.js";
-import { fileId } from "../driver/host/descriptor.js";
-import type { HostFile } from "../driver/host/file.js";
-import { PendingFile } from "../driver/host/pending-file.js";
-import { type JobOptions, throwIfCancelled } from "../driver/job.js";
-import { Qcow2Layer, readHeader } from "../driver/qcow2/layer.js";
-import { Qcow2Writer } from "../driver/qcow2/writer.js";
-import { SvdError, toSvdError } from "../format/error.js";
-import { type Header, withBacking } from "../format/qcow2/header.js";
-import { alignUp, SECTOR_SIZE } from "../format/units.js";
-import type { Source } from "./content.js";
-import type { ImageFormat, ImageOptions } from "./image-options.js";
-import { newHeader } from "./new-header.js";
-import { mapAllClusters, reserveSpace } from "./preallocate-image.js";
+import { backingPath, isUrl } from "../../driver/chain/backing-name.js";
+import { Chain } from "../../driver/chain/chain.js";
+import { rebuildIndex } from "../../driver/chain/indexing.js";
+import type { Layer } from "../../driver/chain/layer.js";
+import { LayerPool } from "../../driver/chain/layer-pool.js";
+import { formatQcow2, pendingSnapshot } from "../../driver/chain/new-top.js";
+import type { Link } from "../../driver/chain/open-links.js";
+import { turnOffCopyOnWrite } from "../../driver/host/attributes.js";
+import { fileId } from "../../driver/host/descriptor.js";
+import type { HostFile } from "../../driver/host/file.js";
+import { PendingFile } from "../../driver/host/pending-file.js";
+import { type JobOptions, throwIfCancelled } from "../../driver/job.js";
+import { Qcow2Layer, readHeader } from "../../driver/qcow2/layer.js";
+import { Qcow2Writer } from "../../driver/qcow2/writer.js";
+import { mapAllClusters, reserveSpace } from "../../driver/reshape/preallocation.js";
+import { SvdError, toSvdError } from "../../format/error.js";
+import { type Header, withBacking } from "../../format/qcow2/header.js";
+import { alignUp, SECTOR_SIZE } from "../../format/units.js";
+import type { Source } from "../survey/content.js";
+import { newHeader } from "./header.js";
+import type { ImageFormat, ImageOptions } from "./options.js";
 
 export interface NewImage extends JobOptions {
   format: ImageFormat;

@@ -1,11 +1,11 @@
 // Walks the tables of two chains together, for `compare` and `diff`.
-import type { Chain } from "../driver/chain/chain.js";
-import type { Layer } from "../driver/chain/layer.js";
-import { LayerPool } from "../driver/chain/layer-pool.js";
-import type { Range } from "../driver/disk.js";
+import type { Chain } from "../../driver/chain/chain.js";
+import type { Layer } from "../../driver/chain/layer.js";
+import { LayerPool } from "../../driver/chain/layer-pool.js";
+import type { Range } from "../../driver/disk.js";
+import type { ImageFormat } from "../new-image/options.js";
+import { closing, openChain, type SourceOptions } from "../open.js";
 import { type Place, placesOf, readsAsZero } from "./content.js";
-import type { ImageFormat } from "./image-options.js";
-import { closing, openChain, type SourceOptions } from "./open.js";
 
 export interface PairOptions extends SourceOptions {
   /** Of the second image, as `format` is of the first. */

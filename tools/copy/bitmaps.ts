@@ -1,19 +1,19 @@
 // The dirty bitmaps of a source's top, for `convert --bitmaps` and `measure`.
-import type { Chain } from "../driver/chain/chain.js";
-import { type DirtyBitmap, listBitmaps, openBitmap } from "../driver/chain/dirty-bitmaps.js";
-import type { Qcow2Layer } from "../driver/qcow2/layer.js";
-import { readBitmapDirectory } from "../driver/qcow2/stored-bitmaps.js";
-import type { Qcow2Writer } from "../driver/qcow2/writer.js";
-import { SvdError } from "../format/error.js";
-import { bitmapTableSize, encodeBitmapDirectory } from "../format/qcow2/bitmap.js";
-import { TABLE_ENTRY_BYTES } from "../format/qcow2/geometry.js";
-import { alignUp } from "../format/units.js";
-import type { ConvertOptions } from "./convert.js";
+import type { Chain } from "../../driver/chain/chain.js";
+import { type DirtyBitmap, listBitmaps, openBitmap } from "../../driver/chain/dirty-bitmaps.js";
+import type { JobOptions } from "../../driver/job.js";
+import type { Qcow2Layer } from "../../driver/qcow2/layer.js";
+import { readBitmapDirectory } from "../../driver/qcow2/stored-bitmaps.js";
+import type { Qcow2Writer } from "../../driver/qcow2/writer.js";
+import { SvdError } from "../../format/error.js";
+import { bitmapTableSize, encodeBitmapDirectory } from "../../format/qcow2/bitmap.js";
+import { TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
+import { alignUp } from "../../format/units.js";
 
 /** Called before any data is copied, so that a broken bitmap is refused early. */
 export async function readBitmaps(
   source: Chain,
-  { skipBrokenBitmaps, onNotice }: ConvertOptions,
+  { skipBrokenBitmaps, onNotice }: JobOptions & { skipBrokenBitmaps?: boolean },
 ): Promise<DirtyBitmap[]> {
   const bitmaps: DirtyBitmap[] = [];
   for (const { name, consistent } of await listBitmaps(source)) {

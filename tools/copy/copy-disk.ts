@@ -1,9 +1,9 @@
 // Reads run ahead in several lanes while writes take turns, so that the target is laid out in the guest's order.
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Disk, Range } from "../driver/disk.js";
-import { inParallel, type JobOptions, throwIfCancelled } from "../driver/job.js";
-import { alignDown, alignUp, GiB, isZero, MiB } from "../format/units.js";
-import { type Content, contentOf, type Source } from "./content.js";
+import type { Disk, Range } from "../../driver/disk.js";
+import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
+import { alignDown, alignUp, GiB, isZero, MiB } from "../../format/units.js";
+import { type Content, contentOf, type Source } from "../survey/content.js";
 
 /** A multiple of every cluster size. */
 const PIECE_BYTES = 2 * MiB;

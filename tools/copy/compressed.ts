@@ -1,12 +1,12 @@
-import type { Chain } from "../driver/chain/chain.js";
-import { ClusterPacker } from "../driver/codec/pack-clusters.js";
-import { CompressedWrites, type PackedCluster } from "../driver/qcow2/compressed-writes.js";
-import type { Qcow2Writer } from "../driver/qcow2/writer.js";
-import { compressionTypeOf } from "../format/qcow2/header.js";
-import { alignUp } from "../format/units.js";
-import type { Source } from "./content.js";
+import type { Chain } from "../../driver/chain/chain.js";
+import { ClusterPacker } from "../../driver/codec/pack-clusters.js";
+import { CompressedWrites, type PackedCluster } from "../../driver/qcow2/compressed-writes.js";
+import type { Qcow2Writer } from "../../driver/qcow2/writer.js";
+import { compressionTypeOf } from "../../format/qcow2/header.js";
+import { alignUp } from "../../format/units.js";
+import { closing } from "../open.js";
+import type { Source } from "../survey/content.js";
 import { type CopyOptions, copyDisk } from "./copy-disk.js";
-import { closing } from "./open.js";
 
 /** Enough that a thread has its next piece waiting while an earlier one holds up the writes. */
 const LANES_PER_THREAD = 4;
