@@ -13,8 +13,10 @@ export interface Extent extends Range {
 }
 
 export interface ZeroOptions {
-  /** Keep the range allocated, so that later writes to it need no new space. */
+  /** Leave the range allocated, so that later writes to it need no new space. */
   keepAllocated?: boolean;
+  /** @internal Give no space back, but take none where the format can do without. */
+  freeNothing?: boolean;
   /** Fail with UNSUPPORTED, changing nothing, rather than write the zeroes out. */
   fastOnly?: boolean;
 }

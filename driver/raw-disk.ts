@@ -50,7 +50,9 @@ export class RawDisk implements Disk {
     );
   }
 
-  async zero(offset: number, length: number, { keepAllocated, fastOnly }: ZeroOptions = {}): Promise<void> {
+  async zero(offset: number, length: number, options: ZeroOptions = {}): Promise<void> {
+    const { fastOnly } = options;
+    const keepAllocated = options.keepAllocated || options.freeNothing;
     checkChange(this, offset, length, this.file.name);
     await this.#guardHead(
       offset,

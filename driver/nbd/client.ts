@@ -124,12 +124,16 @@ class NbdDisk implements Disk {
     );
   }
 
-  async zero(offset: number, length: number, { keepAllocated, fastOnly }: ZeroOptions = {}): Promise<void> {
+  async zero(
+    offset: number,
+    length: number,
+    { keepAllocated, freeNothing, fastOnly }: ZeroOptions = {},
+  ): Promise<void> {
     checkChange(this, offset, length, this.uri);
     if (fastOnly && !this.#has(ExportFlag.SEND_FAST_ZERO)) {
       throw new SvdError("UNSUPPORTED", "the server cannot promise to zero quickly", { file: this.uri });
     }
-    const flags = keepAllocated ? CommandFlag.NO_HOLE : 0;
+    const flags = keepAllocated || freeNothing ? CommandFlag.NO_HOLE : 0;
     const zeroBlocks = async (start: number, end: number) => {
       if (!this.#has(ExportFlag.SEND_WRITE_ZEROES)) return this.#writeZeroes(start, end);
       // The first piece decides, so that a refusal leaves everything as it was.

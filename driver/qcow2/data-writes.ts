@@ -44,6 +44,43 @@ export class DataWrites {
     }
   }
 
+  /**
+   * Marks the first clusters of a range in `slice` as zero, and reserves their space on the host. Returns their length,
+   * or 0 if the file system reserves nothing.
+   */
+  async reserveZeroes(slice: Slice, guestOffset: number, length: number): Promise<number> {
+    const { dataFile, geometry } = this.#layer;
+    const { clusterSize } = geometry;
+    const placeAt = (inside: number): number | undefined =>
+      this.#ownedPlace(this.#updates.get(slice, guestOffset + inside), guestOffset + inside);
+    const owned = placeAt(0);
+    let sizeBytes = clusterSize;
+    while (sizeBytes < length && placeAt(sizeBytes) === (owned === undefined ? owned : owned + sizeBytes)) {
+      sizeBytes += clusterSize;
+    }
+    if (owned !== undefined) this.#checkOwned(owned, sizeBytes);
+    const place =
+      owned === undefined
+        ? await this.#allocator.allocate(sizeBytes, { orLess: true })
+        : { hostOffset: owned, sizeBytes };
+    let reserved = false;
+    try {
+      const bytes = Math.min(place.sizeBytes, geometry.hasDataFile ? this.#layer.size - guestOffset : place.sizeBytes);
+      // First, or another request that lengthens the file by less would cut the new space off again.
+      if (!dataFile.isDevice) dataFile.extend(place.hostOffset + bytes);
+      reserved = dataFile.isDevice || (await dataFile.fallocate("reserve", place.hostOffset, bytes));
+    } finally {
+      if (!reserved && owned === undefined) await this.#allocator.release([place]).catch(() => {});
+    }
+    if (!reserved) return 0;
+    for (let done = 0; done < place.sizeBytes; done += clusterSize) {
+      const hostOffset = place.hostOffset + done;
+      const entry = { kind: "standard", hostOffset, copied: true, dataMask: 0, zeroMask: ALL_SUBCLUSTERS } as const;
+      this.#updates.set(slice, guestOffset + done, entry);
+    }
+    return place.sizeBytes;
+  }
+
   /** How much of a range can be overwritten where it is, in one piece. Leaves the place in `#run.hostOffset`. */
   #inPlaceLength(guestOffset: number, length: number): number {
     const run = this.#run;
@@ -77,8 +114,7 @@ export class DataWrites {
     const clusterOffset = alignDown(guestOffset, clusterSize);
     const place = this.#ownedPlace(this.#updates.get(slice, clusterOffset), clusterOffset);
     if (place !== undefined) {
-      if (!this.#tables.geometry.hasDataFile) this.#tables.metadata.checkClear("guest data", place, clusterSize);
-      this.#checkInsideFile(place);
+      this.#checkOwned(place, clusterSize);
       // Only up to the next subcluster with data, which `tryWrite` may be changing meanwhile.
       this.#tables.lookup(guestOffset, this.#run);
       const part = source.subarray(0, this.#run.length);
@@ -114,6 +150,11 @@ export class DataWrites {
       await this.#allocator.release([rest]).catch(() => {});
       throw error;
     }
+  }
+
+  #checkOwned(hostOffset: number, sizeBytes: number): void {
+    if (!this.#tables.geometry.hasDataFile) this.#tables.metadata.checkClear("guest data", hostOffset, sizeBytes);
+    this.#checkInsideFile(hostOffset + sizeBytes - 1);
   }
 
   /** A damaged entry may point at clusters that are yet to be handed out, to other data or to tables. */

@@ -32,17 +32,21 @@ export class Zeroing {
     const { header, geometry, file, dataFile } = this.#layer;
     // Such a data file must be a raw image by itself.
     if (header.autoclear & AUTOCLEAR.dataFileRaw) return new RawDisk(dataFile).zero(offset, length, options);
+    const { keepAllocated, freeNothing, fastOnly } = options;
     const end = offset + length;
     // Version 2 has no zero flag, and can only let the backing file show.
-    if (header.version < 3 && (header.backingName || options.keepAllocated)) {
-      if (!options.fastOnly) return this.#writeZeroes(offset, end, view);
+    if (header.version < 3 && (header.backingName || keepAllocated || freeNothing)) {
+      if (!fastOnly) return this.#writeZeroes(offset, end, view, keepAllocated);
       throw new SvdError("UNSUPPORTED", "zeroes must be written out in a version 2 image", { file: file.name });
     }
-    const [first, last] = this.#inward(offset, end, geometry.granuleSize, view);
-    if (first >= last) return this.#writeZeroes(offset, end, view);
-    await this.#writeZeroes(offset, first, view);
-    await this.#writeZeroes(last, end, view);
-    const fate = header.version < 3 ? "unmap" : options.keepAllocated ? "keep" : "zero";
+    const [first, last] = this.#inward(offset, end, keepAllocated ? geometry.clusterSize : geometry.granuleSize, view);
+    if (first >= last) return this.#writeZeroes(offset, end, view, keepAllocated);
+    // Before the edges, since it may yet refuse.
+    if (keepAllocated) await this.#provision(first, last, view, fastOnly);
+    await this.#writeZeroes(offset, first, view, keepAllocated);
+    await this.#writeZeroes(last, end, view, keepAllocated);
+    if (keepAllocated) return;
+    const fate = header.version < 3 ? "unmap" : freeNothing ? "keep" : "zero";
     for (const left of await this.#change(first, last, fate)) {
       await this.#writeZeroes(left.offset, Math.min(end, left.offset + left.length), view);
     }
@@ -63,6 +67,18 @@ export class Zeroing {
       alignUp(start, unit),
       end === view.size ? alignUp(end, this.#layer.geometry.clusterSize) : alignDown(end, unit),
     ];
+  }
+
+  /** Makes whole clusters zero, each with space of its own behind it. */
+  async #provision(start: number, end: number, view: View, fastOnly: boolean | undefined): Promise<void> {
+    const { sliceSpan } = this.#tables.geometry;
+    for (let at = start; at < end; ) {
+      const length = Math.min(end, alignDown(at, sliceSpan) + sliceSpan) - at;
+      const reserved = await this.#updates.withSlice(at, (slice) => this.#writes.reserveZeroes(slice, at, length));
+      if (reserved > 0) at += reserved;
+      else if (!fastOnly) return this.#writeZeroes(at, Math.min(end, view.size), view, true);
+      else throw new SvdError("UNSUPPORTED", "zeroes must be written out here", { file: this.#layer.file.name });
+    }
   }
 
   /** Returns the parts of compressed clusters that it met, which no entry can zero. */
@@ -104,12 +120,12 @@ export class Zeroing {
     return true;
   }
 
-  /** Writes zeroes over whatever in the range does not read as zero already. */
-  async #writeZeroes(start: number, end: number, view: View): Promise<void> {
+  /** Writes zeroes over whatever in the range does not read as zero already, or over `all` of it. */
+  async #writeZeroes(start: number, end: number, view: View, all = false): Promise<void> {
     if (start >= end) return;
     const zeroes = Buffer.alloc(Math.min(end - start, 2 * MiB));
     for (let at = start; at < end; ) {
-      for (const { length, zero } of await view.extents(at, end - at)) {
+      for (const { length, zero } of all ? [{ length: end - at, zero: false }] : await view.extents(at, end - at)) {
         for (let done = 0; done < length && !zero; done += zeroes.length) {
           await this.#writes.write(at + done, zeroes.subarray(0, length - done), view);
         }

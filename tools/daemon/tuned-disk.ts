@@ -23,14 +23,14 @@ export function tunedDisk(disk: Disk, { offset: shift = 0, ignoreDiscard, detect
     if (writeThrough) await disk.flush();
   };
   const zero: Disk["zero"] = (offset, length, options) =>
-    changed(disk.zero(shift + offset, length, ignoreDiscard ? { ...options, keepAllocated: true } : options));
+    changed(disk.zero(shift + offset, length, ignoreDiscard ? { ...options, freeNothing: true } : options));
   return {
     size: disk.size - shift,
     readOnly: disk.readOnly,
     read: (offset, target) => disk.read(shift + offset, target),
     write: (offset, source) =>
       detectZeroes && isZero(source)
-        ? zero(offset, source.length, { keepAllocated: detectZeroes === "on" })
+        ? zero(offset, source.length, { freeNothing: detectZeroes === "on" })
         : changed(disk.write(shift + offset, source)),
     zero,
     discard: async (offset, length) => (ignoreDiscard ? undefined : changed(disk.discard(shift + offset, length))),

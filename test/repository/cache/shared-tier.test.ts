@@ -45,6 +45,16 @@ test("any one stripe can be done without, and no two", () => {
   );
 });
 
+test("the keys of a newer svd on the same nodes are neither read nor changed", async () => {
+  const { nodes, host } = await warmFleet(1);
+  const later = keysOf(nodes[0]).map((key) => key.replace("svd:1:", "svd:2:"));
+  nodes[0].cli("flushall");
+  nodes[0].cli("mset", ...later.flatMap((key) => [key, "later"]));
+  await expectAllChunks((await host()).disk);
+  expect(later).toHaveLength(CHUNKS);
+  expect(nodes[0].cli("mget", ...later).split("\n")).toEqual(later.map(() => "later"));
+});
+
 test.each(["stop", "freeze"])("when one node of five does a %s mid-run, no read goes to the store", async (mishap) => {
   const { nodes, host } = await warmFleet();
   const { disk, fetched } = await host();
