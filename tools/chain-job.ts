@@ -6,6 +6,7 @@ import { Chain } from "../driver/chain/chain.js";
 import type { Link } from "../driver/chain/open-links.js";
 import type { Disk } from "../driver/disk.js";
 import { fileId } from "../driver/host/descriptor.js";
+import { inBriefTurns } from "../driver/host/event-loop.js";
 import { type JobOptions, throwIfCancelled } from "../driver/job.js";
 import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { pullUp } from "../driver/reshape/pull-up.js";
@@ -31,8 +32,9 @@ export async function runChainJob(
   const run = (chain: Chain, live: boolean): Promise<void> =>
     chain.maintenance.runJob(name, options.signal, async (signal) => {
       throwIfCancelled(signal);
+      const work = (): Promise<void> => Rework.run(chain, plan(chain.state.links, { signal, speed, onProgress, live }));
       try {
-        await Rework.run(chain, plan(chain.state.links, { signal, speed, onProgress, live }));
+        await (live ? inBriefTurns(work) : work());
       } catch (error) {
         throw toSvdError(error, chain.path);
       }

@@ -20,7 +20,7 @@ type OpenBase = (backingName: string) => Promise<Disk>;
 async function createOverlay(path: string, backingName: string, size: number): Promise<void> {
   const header = headerFor(path, { format: "qcow2", size, backing: { name: backingName, format: "raw" } });
   // Never in place of a file: another server may have made it, and taken writes, since it was looked for.
-  const pending = new PendingFile(path, { replace: false });
+  const pending = await PendingFile.create(path, { replace: false });
   try {
     await formatQcow2(pending.file, header, []);
     await pending.publish();

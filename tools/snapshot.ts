@@ -2,6 +2,7 @@ import { relativeBackingName } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { inheritBitmaps, type PreparedSnapshot, prepareSnapshot } from "../driver/chain/new-top.js";
 import type { Disk } from "../driver/disk.js";
+import { shareEventLoop } from "../driver/host/event-loop.js";
 import type { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { inheritedOptions } from "./new-image/header.js";
@@ -20,8 +21,10 @@ function overlayOn(chain: Chain, newPath: string): NewImage {
 }
 
 /** The first step of a live snapshot. The caller has the turn of `chain.maintenance`. @internal */
-export function prepareLiveSnapshot(chain: Chain, newPath: string): Promise<PreparedSnapshot> {
-  return prepareSnapshot(chain, newPath, headerFor(newPath, overlayOn(chain, newPath)));
+export async function prepareLiveSnapshot(chain: Chain, newPath: string): Promise<PreparedSnapshot> {
+  const header = headerFor(newPath, overlayOn(chain, newPath));
+  await shareEventLoop();
+  return prepareSnapshot(chain, newPath, header);
 }
 
 /**

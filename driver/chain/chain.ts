@@ -4,6 +4,7 @@
 import { SvdError } from "../../format/error.js";
 import { alignDown, alignUp } from "../../format/units.js";
 import { checkChange, checkRange, type Disk, type Extent, type Lineage, type ZeroOptions } from "../disk.js";
+import { beginRequest } from "../host/event-loop.js";
 import { Mutex } from "../mutex.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import { RangeLock } from "../range-lock.js";
@@ -154,6 +155,7 @@ export class Chain implements Disk {
     const { stack, writer } = this.#state;
     const { top, mirror } = this;
     this.requests++;
+    beginRequest();
     const unit = Math.max(lockUnitOf(top), mirror?.unit ?? 1);
     await this.exclusively(alignDown(offset, unit), alignUp(offset + length, unit), () => {
       const changed = work(writer as LayerWriter, stack);
@@ -237,6 +239,7 @@ export class Chain implements Disk {
     checkRange(this, offset, length, this.path);
     const { stack } = this.#state;
     this.requests++;
+    beginRequest();
     return this.#lock.run(offset, offset + length, false, () => work(stack));
   }
 }

@@ -1,4 +1,5 @@
 // The index of an open chain's top: its state, and rebuilding or removing it while requests go on.
+import { shareEventLoop } from "../host/event-loop.js";
 import { type IndexOptions, replaceIndex, whyNoIndex, writeIndex } from "../index/index-writer.js";
 import { StoredIndex } from "../index/stored-index.js";
 import { Qcow2Writer } from "../qcow2/writer.js";
@@ -37,6 +38,7 @@ export async function refreshIndex(layers: readonly Layer[], writer: LayerWriter
  */
 export async function rebuildIndex(chain: Chain, options: IndexOptions = {}): Promise<string | undefined> {
   await chain.freezeRetired();
+  await shareEventLoop();
   const { links, stack, writer } = chain.state;
   const obstacle = whyNoIndex(stack.layers);
   if (!(writer instanceof Qcow2Writer)) return obstacle ?? "the chain is open read-only";
@@ -46,6 +48,7 @@ export async function rebuildIndex(chain: Chain, options: IndexOptions = {}): Pr
   try {
     await storeIndex(stack.layers, writer, options);
     const next = chain.stateFor(links, writer);
+    if (options.spare) await next.stack.backingMap(links.length - 1).findIndex();
     // Only what is cached differs, so requests in flight may finish on the old stack, and no pause is needed.
     chain.switchTo(next);
   } finally {

@@ -31,9 +31,9 @@ export async function formatQcow2(file: HostFile, header: Header, below: readonl
 }
 
 /** A snapshot holds the same people's data as the disk, so it is no more open than the file below it. */
-export function pendingSnapshot(chain: Chain, path: string): PendingFile {
+export function pendingSnapshot(chain: Chain, path: string): Promise<PendingFile> {
   const { file } = chain.top;
-  return new PendingFile(path, {
+  return PendingFile.create(path, {
     replace: false,
     like: file && !file.isDevice ? statSync(file.descriptor.path) : undefined,
   });
@@ -59,7 +59,7 @@ export interface PreparedSnapshot {
 /** Makes the file for a new top of a writable chain. The caller has the turn of `chain.maintenance`. */
 export async function prepareSnapshot(chain: Chain, path: string, header: Header): Promise<PreparedSnapshot> {
   const { links, stack } = chain.state;
-  const pending = pendingSnapshot(chain, path);
+  const pending = await pendingSnapshot(chain, path);
   let layer: Qcow2Layer | undefined;
   let next: ChainState | undefined;
   const abandon = async (): Promise<void> => {

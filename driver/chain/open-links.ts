@@ -81,7 +81,7 @@ export async function openLinks(
     links.push(link);
     while (link.layer.format === "qcow2" && link.layer.header.backingName && !options.topOnly) {
       checkDepth(links.length + 1, path);
-      if (links.length % 64 === 0) await shareEventLoop();
+      if (links.length % 8 === 0) await shareEventLoop();
       const name = link.layer.header.backingName.toString();
       const format = backingFormatOf(link.layer.header);
       const next = backingPath(link.path, name);

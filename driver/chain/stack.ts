@@ -2,7 +2,7 @@
 // the layer and the place; only an `ask` entry leads on to that layer's tables. It takes no locks.
 import { Run } from "../../format/qcow2/table-entry.js";
 import { appendExtent, type Extent, type Range } from "../disk.js";
-import { shareEventLoop } from "../host/event-loop.js";
+import { isTurnBrief, shareEventLoop } from "../host/event-loop.js";
 import { BackingMap, type OnStale } from "../index/backing-map.js";
 import { subjectOf } from "../index/walk.js";
 import { inParallel } from "../job.js";
@@ -97,7 +97,7 @@ export class Stack {
           location,
           target.subarray(location.offset - offset, location.offset - offset + location.length),
         );
-      if (locations.length === 1) await readOne(locations[0]);
+      if (locations.length === 1 || isTurnBrief()) for (const location of locations) await readOne(location);
       else await inParallel(locations, Math.min(PARALLEL_READS, locations.length), readOne);
       const last = locations[locations.length - 1];
       done = last.offset + last.length - offset;

@@ -6,11 +6,12 @@ import { promisify } from "node:util";
 import { errnoOf } from "../../format/error.js";
 import { type FallocateMode, linux } from "./syscalls.js";
 
-/** Opens a new file with no name, in the folder that is given as its path. */
-export const O_TMPFILE = 0x40_0000 | fs.constants.O_DIRECTORY;
+const O_TMPFILE = 0x40_0000 | fs.constants.O_DIRECTORY;
 
 export interface HostCalls {
   open(path: string, flags: number, mode?: number): number;
+  /** Opens a new file that has no name, for reading and writing. */
+  createUnnamed(folder: string, mode: number): Promise<number>;
   close(fd: number): void;
   read(fd: number, target: Buffer, start: number, length: number, position: number): Promise<number>;
   readSync(fd: number, target: Buffer, start: number, length: number, position: number): number;
@@ -40,6 +41,7 @@ function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
 
 export const host: HostCalls = {
   open: fs.openSync,
+  createUnnamed: (folder, mode) => promisify(fs.open)(folder, O_TMPFILE | fs.constants.O_RDWR, mode),
   close: fs.closeSync,
   read: transfer(fs.read),
   readSync: fs.readSync,

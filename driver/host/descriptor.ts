@@ -3,7 +3,7 @@
 import { type BigIntStats, constants, fstatSync } from "node:fs";
 import { resolve } from "node:path";
 import { errnoOf, SvdError } from "../../format/error.js";
-import { host, O_TMPFILE } from "./calls.js";
+import { host } from "./calls.js";
 import { type Access, lockForReading, lockForWriting, moveReadLock, unlockWriting } from "./image-lock.js";
 import { linux } from "./syscalls.js";
 
@@ -69,8 +69,8 @@ export function isSameState(a: FileState, b: FileState): boolean {
 export interface Creation {
   /** Makes a new file with these permissions. */
   createMode?: number;
-  /** The new file has no name, and the path is its folder. */
-  unnamed?: boolean;
+  /** Takes over a file that is open already. */
+  fd?: number;
 }
 
 export class Descriptor {
@@ -86,14 +86,13 @@ export class Descriptor {
   #superseded: number[] | undefined;
   #unpin: (() => void) | undefined;
 
-  constructor(path: string, access: Access, { createMode, unnamed }: Creation = {}) {
+  constructor(path: string, access: Access, { createMode, fd }: Creation = {}) {
     const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL } = constants;
     // Not resolve(path): `link/..` is the kernel's to work out.
     this.path = path.startsWith("/") ? path : `${resolve()}/${path}`;
     this.access = access;
-    const creation = unnamed ? O_TMPFILE : O_CREAT | O_EXCL;
-    const flags = (access === "write" ? O_RDWR : O_RDONLY) | (createMode === undefined ? 0 : creation);
-    this.#fd = openFile(path, flags, createMode);
+    const flags = (access === "write" ? O_RDWR : O_RDONLY) | (createMode === undefined ? 0 : O_CREAT | O_EXCL);
+    this.#fd = fd ?? openFile(path, flags, createMode);
     try {
       if (access !== "unlocked") lockForReading(this.#fd);
       if (access === "write") lockForWriting(this.#fd);

@@ -8,12 +8,15 @@ import { counters } from "../counters.js";
 import { Mutex } from "../mutex.js";
 import { host } from "./calls.js";
 import { type Creation, Descriptor } from "./descriptor.js";
-import { InlineCalls, shareEventLoop } from "./event-loop.js";
+import { isTurnBrief, shareEventLoop } from "./event-loop.js";
 import type { Access } from "./image-lock.js";
+import { InlineCalls } from "./inline-calls.js";
 import { type FallocateMode, linux } from "./syscalls.js";
 
 /** Above this, `read` and `write` are worth a second core. */
 const INLINE_BYTES = 256 * KiB;
+/** Filling new pages takes several times as long as reading as many. */
+const BRIEF_WRITE_BYTES = 16 * KiB;
 const LARGEST_CALL = 1024 * MiB;
 const NOT_SUPPORTED = ["ENOTSUP", "EOPNOTSUPP", "ENOSYS", "EINVAL", "ENODEV"];
 
@@ -111,9 +114,12 @@ export class HostFile {
     this.size = Math.max(this.size, hostOffset + length);
     try {
       let done = 0;
-      if (length <= INLINE_BYTES && inlineWrites.allowed(performance.now())) {
+      while (done < length && length <= INLINE_BYTES && inlineWrites.allowed(performance.now())) {
         await shareEventLoop();
-        done = this.#writeInline(hostOffset, source, start, length, performance.now());
+        const part = isTurnBrief() ? Math.min(BRIEF_WRITE_BYTES, length - done) : length - done;
+        const count = this.#writeInline(hostOffset + done, source, start + done, part, performance.now());
+        if (count === 0) break;
+        done += count;
       }
       while (done < length) {
         const part = Math.min(length - done, LARGEST_CALL);

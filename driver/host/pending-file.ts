@@ -4,6 +4,8 @@ import { existsSync, fchmodSync, fchownSync, lstatSync, readlinkSync, realpathSy
 import { basename, dirname, join } from "node:path";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { host } from "./calls.js";
+import { Descriptor } from "./descriptor.js";
+import { shareEventLoop } from "./event-loop.js";
 import { HostFile } from "./file.js";
 import { linux } from "./syscalls.js";
 
@@ -34,14 +36,16 @@ function copyOwnership(file: HostFile, { uid, gid, mode }: Stats): void {
   }
 }
 
-function createUnnamed(folder: string, name: string, createMode: number): HostFile | undefined {
+/** In the thread pool, since a file system may look long for a free inode. */
+async function createUnnamed(folder: string, name: string, createMode: number): Promise<HostFile | undefined> {
   if (!linux || !existsSync(OPEN_FILES)) return undefined;
-  try {
-    return new HostFile(folder, "write", { name, createMode, unnamed: true });
-  } catch (error) {
-    if (["ENOTSUP", "EISDIR", "EINVAL"].includes(errnoOf((error as Error).cause) ?? "")) return undefined;
-    throw error;
-  }
+  const fd = await host.createUnnamed(folder, createMode).catch((error: unknown) => {
+    if (errnoOf(error) === "EMFILE" && Descriptor.closeOneIdle()) return "again";
+    if (!["ENOTSUP", "EISDIR", "EINVAL"].includes(errnoOf(error) ?? "")) throw error;
+    return undefined;
+  });
+  if (fd === "again") return createUnnamed(folder, name, createMode);
+  return fd === undefined ? undefined : new HostFile(folder, "write", { name, fd });
 }
 
 function temporaryBeside(target: string): string {
@@ -60,26 +64,35 @@ export class PendingFile {
   #named = false;
   #published = false;
 
+  private constructor(file: HostFile, target: string, replaced: HostFile | undefined) {
+    this.file = file;
+    this.#target = target;
+    this.#replaced = replaced;
+  }
+
   /** `like` is the file whose owner and permissions the new one gets, if it replaces none. */
-  constructor(path: string, { replace, like }: { replace: boolean; like?: Stats }) {
+  static async create(path: string, { replace, like }: { replace: boolean; like?: Stats }): Promise<PendingFile> {
+    let replaced: HostFile | undefined;
+    let pending: PendingFile | undefined;
     try {
       const { target, existing } = locate(path, replace);
       if (existing && !replace) throw new SvdError("EXISTS", "already exists, and will not be overwritten");
-      this.#target = target;
-      this.#replaced = existing && new HostFile(target, "write", { name: path });
-      if (this.#replaced?.isDevice) {
-        this.file = this.#replaced;
-        return;
-      }
+      replaced = existing && new HostFile(target, "write", { name: path });
+      if (replaced?.isDevice) return new PendingFile(replaced, target, replaced);
+      await shareEventLoop();
       const model = existing ?? like;
       const createMode = model ? 0o600 : 0o644;
-      const unnamed = createUnnamed(dirname(target), path, createMode);
-      this.file = unnamed ?? new HostFile(temporaryBeside(target), "write", { name: path, createMode });
-      if (!unnamed) this.#temporary = this.file.descriptor.path;
-      this.file.volatile = true;
-      if (model) copyOwnership(this.file, model);
+      const unnamed = await createUnnamed(dirname(target), path, createMode);
+      const file = unnamed ?? new HostFile(temporaryBeside(target), "write", { name: path, createMode });
+      pending = new PendingFile(file, target, replaced);
+      if (!unnamed) pending.#temporary = file.descriptor.path;
+      file.volatile = true;
+      await shareEventLoop();
+      if (model) copyOwnership(file, model);
+      return pending;
     } catch (error) {
-      this.abandon();
+      replaced?.close();
+      pending?.abandon();
       throw toSvdError(error, path);
     }
   }
@@ -91,11 +104,13 @@ export class PendingFile {
     // A block device is written in place.
     if (this.file.isDevice) return this.file.sync();
     try {
+      await shareEventLoop();
       // Before the flush, which btrfs does not log for a file with no name.
       this.#temporary ??= this.#takeTemporaryName();
       if (flush) await this.file.sync();
       this.#takeName(this.#temporary);
       this.file.descriptor.path = this.#target;
+      await shareEventLoop();
       if (flush) await host.syncFolder(dirname(this.#target));
     } catch (error) {
       throw toSvdError(error, this.file.name);
@@ -107,7 +122,7 @@ export class PendingFile {
   /** Closes the file, and removes it unless it has been published. */
   abandon(): void {
     this.#replaced?.close();
-    this.file?.close();
+    this.file.close();
     const names = [this.#temporary, this.#named && !this.#published ? this.#target : undefined];
     this.#temporary = undefined;
     this.#named &&= this.#published;

@@ -35,6 +35,8 @@ export interface Linux {
   /** Unlike Node's, it follows `from` if that is a link, and so can give a name to an open file that has none. */
   link(from: string, to: string): void;
   openFileLimit(): number;
+  /** Lets a thread that waits for this core have it. */
+  yieldCore(): void;
   /** The clock that file times are taken from, in nanoseconds. */
   fileClock(): bigint;
 }
@@ -116,6 +118,7 @@ function bind(): Linux {
       getrlimit(RLIMIT_NOFILE, pair);
       return Number(pair[0]);
     },
+    yieldCore: libc.func("int sched_yield()"),
     fileClock() {
       clockGettime(CLOCK_REALTIME_COARSE, pair);
       return pair[0] * 1_000_000_000n + pair[1];

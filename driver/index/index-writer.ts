@@ -2,6 +2,7 @@
 // that did not change are pointed at where they are, so the cost follows what was written since.
 // The pages are durable before the header names them, and the old index is wiped only after that.
 import { backingFormatOf, type Header } from "../../format/qcow2/header.js";
+import { viewOf } from "../../format/qcow2/table-entry.js";
 import { checksum } from "../../format/svd/checksum.js";
 import { type IndexExtension, readIndexExtension, withIndex } from "../../format/svd/extension.js";
 import {
@@ -16,6 +17,7 @@ import {
 import { formatCode, STAMP_BYTES } from "../../format/svd/stamp.js";
 import { alignUp, isZero, SECTOR_SIZE } from "../../format/units.js";
 import type { Layer } from "../chain/layer.js";
+import { forEachInTurns, shareEventLoop } from "../host/event-loop.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../job.js";
 import type { HostRange } from "../qcow2/allocator.js";
 import type { Qcow2Writer } from "../qcow2/writer.js";
@@ -107,8 +109,9 @@ async function writeFrom(
 ): Promise<void> {
   const { allocator, layer } = writer;
   const walk = await Walk.survey(subject, below);
+  const { walkedLayers } = walk;
   // An index must not outlive, in a power cut, the tables that it was made from.
-  await inParallel(walk.walkedLayers, PARALLEL_SYNCS, async ({ file }) => file?.sync());
+  await inParallel(walkedLayers, Math.min(PARALLEL_SYNCS, walkedLayers.length), async ({ file }) => file?.sync());
   const { pages, mostBytes } = plan(subject, walk, options.unshared ?? false);
   const { spare } = options;
   const room = spare && spare.sizeBytes >= mostBytes ? spare : await allocator.reserve(mostBytes);
@@ -147,6 +150,7 @@ async function writePages(
     let changed = false;
     for (let i = 0, first = pageIndex * DIRECTORY_ENTRIES; i < DIRECTORY_ENTRIES && first + i < sliceCount; i++) {
       throwIfCancelled(signal);
+      await shareEventLoop();
       const slice = await (unshared ? walk.slice(first + i) : walk.changedSlice(first + i));
       if (!slice) continue;
       writePointer(page, i, await store(slice));
@@ -160,7 +164,10 @@ async function writePages(
   if (isZero(pointers)) directoryPages = 0;
   while (directoryPages > 0 && !readPointer(pointers, directoryPages - 1)) directoryPages--;
   const root = Buffer.alloc(position * STAMP_BYTES + directoryPages * POINTER_BYTES);
-  for (let i = 0; i < position; i++) root.writeBigUInt64BE(layers[i].stamp as bigint, i * STAMP_BYTES);
+  const stamps = viewOf(root);
+  await forEachInTurns(layers.slice(0, position), ({ stamp }, i) =>
+    stamps.setBigUint64(i * STAMP_BYTES, stamp as bigint),
+  );
   pointers.copy(root, position * STAMP_BYTES);
   const regionBytes = next + root.length - regionOffset;
   // A file that ends inside a sector would look cut off.

@@ -16,6 +16,7 @@ import {
 } from "../../format/svd/page.js";
 import { formatCode, STAMP_BYTES } from "../../format/svd/stamp.js";
 import type { Layer } from "../chain/layer.js";
+import { forEachInTurns } from "../host/event-loop.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import { Refcounts } from "../qcow2/refcounts.js";
 import { SliceSet } from "../slice-cache.js";
@@ -109,7 +110,11 @@ export class StoredIndex {
     if (checksum(root) !== extension.rootChecksum) return stale("its directory is damaged");
     // Condition 4.
     const stamps = viewOf(root);
-    for (let i = 0; i < position; i++) if (stamps.getBigUint64(i * STAMP_BYTES) !== layers[i].stamp) return changed(i);
+    let changedLayer: number | undefined;
+    await forEachInTurns(layers.slice(0, position), (below, i) => {
+      if (changedLayer === undefined && stamps.getBigUint64(i * STAMP_BYTES) !== below.stamp) changedLayer = i;
+    });
+    if (changedLayer !== undefined) return changed(changedLayer);
     // Condition 5.
     if (!(await isFree(layer, extension))) return stale("its clusters have been put to other use");
     return { state: "valid", index: new StoredIndex(layers, position, root.subarray(position * STAMP_BYTES)) };

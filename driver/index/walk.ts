@@ -69,9 +69,9 @@ export class Walk {
     const walk = new Walk(subject, index);
     const groupSpan = walk.#sliceSpan * GROUP_SLICES;
     const { layers, position, size } = subject;
-    await inParallel(walk.walkedLayers, PARALLEL_LOADS, async (layer) => {
-      if (layer.format === "qcow2") await layer.loadTables();
-    });
+    const unloaded = walk.walkedLayers.filter((layer) => layer.format === "qcow2" && !layer.tables) as Qcow2Layer[];
+    if (unloaded.length > 0)
+      await inParallel(unloaded, PARALLEL_LOADS, async (layer) => void (await layer.loadTables()));
     for (let layerIndex = position - 1; layerIndex >= (index?.position ?? 0); layerIndex--) {
       const layer = layers[layerIndex];
       if (layer.format !== "qcow2") continue;

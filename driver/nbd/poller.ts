@@ -2,6 +2,7 @@
 // replying, the server asks the socket again for a moment. It does so only while that pays, and only for a client
 // that has the server to itself; an idle server sleeps.
 import { availableParallelism } from "node:os";
+import { isWorkWaiting } from "../host/event-loop.js";
 import type { Wire } from "./wire.js";
 
 const PATIENCE_MS = 0.1;
@@ -30,7 +31,7 @@ export class Poller {
 
   /** The number of bytes that came into `inbox` in time. */
   poll(wire: Wire, inbox: Buffer): number {
-    if (this.#sliceEnd === 0 || this.requestsInFlight > 0) return 0;
+    if (this.#sliceEnd === 0 || this.requestsInFlight > 0 || isWorkWaiting()) return 0;
     const start = performance.now();
     if (start > this.#sliceEnd) return 0;
     do {

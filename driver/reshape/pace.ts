@@ -1,21 +1,30 @@
-// Keeps a job out of a guest's way. The two share an event loop, so beside a busy guest the job works in steps
-// no longer than a request takes, and rests for most of the time. Beside an idle one it runs flat out.
-import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
-import { KiB } from "../../format/units.js";
+// Keeps a job out of a guest's way. The two share an event loop, so beside a busy guest the job copies
+// little at a time, and rests for most of the time. Beside an idle one it runs flat out.
+import { setTimeout as sleep } from "node:timers/promises";
+import { alignUp, KiB } from "../../format/units.js";
 import type { Chain } from "../chain/chain.js";
-import { allLocations, type Stack } from "../chain/stack.js";
+import type { Range } from "../disk.js";
+import { givenAwayMs } from "../host/event-loop.js";
 import { throwIfCancelled } from "../job.js";
 
 /** A guest that has made a request this recently is busy. */
 const BUSY_MS = 250;
-/** Beside a busy guest, the job rests this many times as long as it has worked. */
-const REST_FACTOR = 4;
+/**
+ * Beside a busy guest, the job rests this many times as long as it has had the event loop. With less, collecting its
+ * garbage takes near 1% of the time, and so shows in the guest's p99.
+ */
+const REST_FOR_WORK = 14;
+/** And this many times as long as it has waited for storage, which the guest shares. */
+const REST_FOR_STORAGE = 3;
 const LONGEST_REST_MS = 1000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
-/** Read in the event loop at a time. Measured: larger steps, or the thread pool for short reads, delay a guest more. */
-const STEP_BYTES = 16 * KiB;
-/** A host read of this much goes to the thread pool. */
-const POOLED_BYTES = 512 * KiB;
+/** Copied at a time, in the event loop. The thread pool would take a core from the guest for longer. */
+const STEP_BYTES = 256 * KiB;
+
+/** Running totals, in ms. */
+function readClocks(): { now: number; idle: number; givenAway: number } {
+  return { now: performance.now(), idle: performance.nodeTiming.idleTime, givenAway: givenAwayMs() };
+}
 
 export class Pace {
   readonly #chain: Chain;
@@ -23,7 +32,7 @@ export class Pace {
   readonly #signal: AbortSignal | undefined;
   #requests: number;
   #busyUntil = 0;
-  #workingSince = performance.now();
+  #workingSince = readClocks();
   /** When the bytes copied so far will have been paid for. */
   #dueAt = 0;
 
@@ -41,31 +50,23 @@ export class Pace {
     return now < this.#busyUntil;
   }
 
-  /** Lets the requests that have arrived go first. */
-  giveWay(): Promise<void> | undefined {
-    return this.#busy ? nextTurn() : undefined;
-  }
-
-  async read(stack: Stack, offset: number, target: Buffer): Promise<void> {
-    if (!this.#busy) return stack.read(offset, target);
-    for await (const batch of allLocations(stack, offset, target.length)) {
-      for (const location of batch) {
-        const start = location.offset - offset;
-        const end = start + location.length;
-        const step = location.length >= POOLED_BYTES ? location.length : STEP_BYTES;
-        for (let at = start; at < end; at += step) {
-          await nextTurn();
-          await stack.read(offset + at, target.subarray(at, Math.min(end, at + step)));
-        }
-      }
+  /** Cuts a range into the steps to copy it in, at multiples of `unit`, a power of two. */
+  *steps({ offset, length }: Range, unit: number): Generator<Range> {
+    const stepBytes = Math.max(unit, STEP_BYTES);
+    for (let at = offset, end = at; at < offset + length; at = end) {
+      end = this.#busy ? Math.min(offset + length, alignUp(at + 1, stepBytes)) : offset + length;
+      yield { offset: at, length: end - at };
     }
   }
 
   /** Call between pieces, with no lock held. */
   async rest(copiedBytes: number): Promise<void> {
-    const now = performance.now();
-    if (this.#speed) this.#dueAt = Math.max(this.#dueAt, this.#workingSince) + (1000 * copiedBytes) / this.#speed;
-    const forGuest = this.#busy ? Math.min(LONGEST_REST_MS, REST_FACTOR * (now - this.#workingSince)) : 0;
+    const [since, { now, idle, givenAway }] = [this.#workingSince, readClocks()];
+    if (this.#speed) this.#dueAt = Math.max(this.#dueAt, since.now) + (1000 * copiedBytes) / this.#speed;
+    const [storageMs, guestMs] = [idle - since.idle, givenAway - since.givenAway];
+    // Time that went to the guest counts as rest, or a guest that never lets up would stop the job.
+    const owedMs = REST_FOR_WORK * (now - since.now - storageMs - guestMs) + REST_FOR_STORAGE * storageMs - guestMs;
+    const forGuest = this.#busy ? Math.min(LONGEST_REST_MS, owedMs) : 0;
     const restMs = Math.min(LONGEST_TIMER_MS, Math.max(forGuest, this.#dueAt - now));
     if (restMs > 0) await sleep(restMs, undefined, { signal: this.#signal }).catch(() => {});
     this.resume();
@@ -74,6 +75,6 @@ export class Pace {
 
   /** The time since the last rest was spent waiting, and calls for no rest. */
   resume(): void {
-    this.#workingSince = performance.now();
+    this.#workingSince = readClocks();
   }
 }

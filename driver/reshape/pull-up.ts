@@ -98,11 +98,13 @@ export async function pullUp(rework: Rework, position: number, backing: Backing,
   const find = (range: Range): AsyncIterable<Range> => atRisk(now, next, range);
   const copy = async (piece: Range, buffer: Buffer, pace: Pace): Promise<number> => {
     let copiedBytes = 0;
-    for (const range of await widen(find(piece), writer.layer.geometry.granuleSize, now.size)) {
-      const bytes = buffer.subarray(0, range.length);
-      await pace.read(now, range.offset, bytes);
-      await pace.giveWay();
-      await keep(keeper, now, range.offset, bytes, await futureOf(range));
+    const { granuleSize } = writer.layer.geometry;
+    for (const range of await widen(find(piece), granuleSize, now.size)) {
+      for (const step of pace.steps(range, granuleSize)) {
+        const bytes = buffer.subarray(0, step.length);
+        await now.read(step.offset, bytes);
+        await keep(keeper, now, step.offset, bytes, await futureOf(step));
+      }
       copiedBytes += range.length;
     }
     return copiedBytes;

@@ -116,10 +116,11 @@ export class PushDown {
         await this.writer.zero(offset, length, {}, this.#target);
         continue;
       }
-      const bytes = buffer.subarray(0, length);
-      await (pace ? pace.read(this.#source, offset, bytes) : this.#source.read(offset, bytes));
-      await pace?.giveWay();
-      await this.writer.write(offset, bytes, this.#target);
+      for (const step of pace?.steps({ offset, length }, lockUnitOf(this.writer.layer)) ?? [{ offset, length }]) {
+        const bytes = buffer.subarray(0, step.length);
+        await this.#source.read(step.offset, bytes);
+        await this.writer.write(step.offset, bytes, this.#target);
+      }
       copiedBytes += length;
     }
     return copiedBytes;

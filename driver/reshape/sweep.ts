@@ -2,6 +2,7 @@
 import { alignDown, MiB } from "../../format/units.js";
 import type { Chain } from "../chain/chain.js";
 import type { Range } from "../disk.js";
+import { shareEventLoop } from "../host/event-loop.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../job.js";
 import { Pace } from "./pace.js";
 
@@ -29,7 +30,7 @@ export interface Sweep {
   flush(): Promise<void>;
 }
 
-async function* piecesOf({ size, find }: Sweep, pace: Pace, options: SweepOptions): AsyncGenerator<Range> {
+async function* piecesOf({ size, find }: Sweep, options: SweepOptions): AsyncGenerator<Range> {
   let next = 0;
   for (let start = 0, span = PIECE_BYTES; start < size; ) {
     const end = Math.min(size, start + span);
@@ -42,7 +43,7 @@ async function* piecesOf({ size, find }: Sweep, pace: Pace, options: SweepOption
     const quick = performance.now() - startedAt < QUICK_SEARCH_MS;
     span = quick || !options.live ? 2 * span : Math.max(PIECE_BYTES, span / 2);
     start = end;
-    await pace.giveWay();
+    await shareEventLoop();
     throwIfCancelled(options.signal);
   }
 }
@@ -53,7 +54,7 @@ export async function sweep(chain: Chain, job: Sweep, options: SweepOptions): Pr
   const buffers: Buffer[] = [];
   let [done, unflushedBytes] = [0, 0];
   onProgress?.({ done, total: job.size });
-  await inParallel(piecesOf(job, pace, options), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
+  await inParallel(piecesOf(job, options), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
     buffers[lane] ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
     const copiedBytes = await chain.exclusively(piece.offset, piece.offset + PIECE_BYTES, () =>
       job.copy(piece, buffers[lane], pace),

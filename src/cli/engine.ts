@@ -7,6 +7,8 @@ import { setFlagsFromString } from "node:v8";
  */
 export async function startLean<T>(start: () => Promise<T>): Promise<T> {
   setFlagsFromString("--semi-space-growth-factor=1");
+  // Waking threads for so small a heap takes longer than they save.
+  setFlagsFromString("--no-parallel-scavenge");
   setFlagsFromString("--no-turbofan");
   try {
     return await start();

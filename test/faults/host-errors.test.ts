@@ -1,6 +1,6 @@
 import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
-import { host, O_TMPFILE } from "../../driver/host/calls.js";
+import { host } from "../../driver/host/calls.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { SvdError } from "../../format/error.js";
 import { convert, openDisk, snapshot } from "../../src/index.js";
@@ -121,11 +121,7 @@ test("a live snapshot that fails after the switch says that the new top is in us
 
 test("where files cannot be made without a name, a temporary one is used and then removed", async () => {
   const { at } = new Recorder(randomFor("names"));
-  const { open } = host;
-  host.open = (path, flags, mode) => {
-    if (flags & O_TMPFILE) throw Object.assign(new Error("no such thing here"), { code: "ENOTSUP" });
-    return open(path, flags, mode);
-  };
+  host.createUnnamed = () => Promise.reject(Object.assign(new Error("no such thing here"), { code: "ENOTSUP" }));
   await chainOf(2)(at);
   await expect(convert(at("1.qcow2"), at("copy"), { signal: AbortSignal.abort() })).rejects.toThrow("cancelled");
   expect(readdirSync(at()).sort()).toEqual(["0.qcow2", "1.qcow2"]);

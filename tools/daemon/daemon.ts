@@ -3,6 +3,7 @@ import { dirname } from "node:path";
 import { confinedPath, isUrl } from "../../driver/chain/backing-name.js";
 import type { Chain } from "../../driver/chain/chain.js";
 import { readCounters } from "../../driver/counters.js";
+import { inBriefTurns } from "../../driver/host/event-loop.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import type {
   ExportSelector,
@@ -77,7 +78,7 @@ export class Daemon {
         hint: "Take a snapshot first. The frozen layer can then be read and cloned.",
       });
     }
-    return this.describe(await this.exports.add(request));
+    return this.describe(await inBriefTurns(() => this.exports.add(request)));
   }
 
   async snapshot(requests: SnapshotRequest[]): Promise<SnapshotResult> {

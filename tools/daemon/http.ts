@@ -1,5 +1,6 @@
 // JSON over HTTP: routing, errors and the sockets. It knows nothing of disks.
 import { type IncomingMessage, Server, type ServerResponse } from "node:http";
+import { giveWay } from "../../driver/host/event-loop.js";
 import { type ListenAddress, listenOn } from "../../driver/nbd/listen.js";
 import { type ErrorCode, SvdError, toSvdError } from "../../format/error.js";
 import { MiB } from "../../format/units.js";
@@ -43,10 +44,11 @@ async function readBody(request: IncomingMessage): Promise<unknown> {
   const chunks: Buffer[] = [];
   let sizeBytes = 0;
   // To the end even so, or the client would meet a broken pipe in place of the answer.
-  for await (const chunk of request) {
+  request.on("data", (chunk: Buffer) => {
     sizeBytes += chunk.length;
     if (sizeBytes <= MAX_BODY_BYTES) chunks.push(chunk);
-  }
+  });
+  await new Promise((resolve, reject) => request.on("end", resolve).on("error", reject));
   if (sizeBytes > MAX_BODY_BYTES) throw new SvdError("LIMIT", `a request has at most ${MAX_BODY_BYTES} bytes`);
   try {
     return JSON.parse(Buffer.concat(chunks).toString().trim());
@@ -76,6 +78,7 @@ async function dispatch(routes: Routes, request: IncomingMessage, response: Serv
   }
   const body = method === "POST" ? await readBody(request) : undefined;
   if (method === "POST") response.statusCode = 201;
+  await giveWay();
   return methods[method]({ id: decodeId(id ?? ""), query: new URLSearchParams(query), body });
 }
 

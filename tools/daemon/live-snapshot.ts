@@ -1,6 +1,7 @@
 // A snapshot of several served disks at one instant. All I/O comes before or after the pause.
 import type { Chain } from "../../driver/chain/chain.js";
 import type { PreparedSnapshot } from "../../driver/chain/new-top.js";
+import { giveWay, inBriefTurns } from "../../driver/host/event-loop.js";
 import { settleAll, throwIfCancelled } from "../../driver/job.js";
 import { toSvdError } from "../../format/error.js";
 import { prepareLiveSnapshot } from "../snapshot.js";
@@ -46,6 +47,7 @@ async function prepareAll(targets: SnapshotTarget[]): Promise<PreparedSnapshot[]
       checkNotable(chain.path);
       prepared.push(await prepareLiveSnapshot(chain, newTop));
     }
+    await giveWay();
     await settleAll(targets.map(({ chain, newTop }) => noteSnapshot(chain.path, newTop)));
     // The guest's first flush after the switch has to wait for the old top, so leave little to write there.
     await settleAll(targets.map(({ chain }) => chain.flush()));
@@ -64,7 +66,7 @@ export function snapshotTogether(
 ): Promise<SnapshotResult> {
   const byName = targets.toSorted((a, b) => (a.served.request.name < b.served.request.name ? -1 : 1));
   const chains = byName.map(({ chain }) => chain);
-  return withTurns(chains, async () => {
+  const take = async (): Promise<SnapshotResult> => {
     const prepared = await prepareAll(targets);
     const disks = targets.map(({ served, chain, newTop }) => ({
       export: served.request.name,
@@ -72,11 +74,13 @@ export function snapshotTogether(
       frozenFormat: chain.top.format,
       top: realPlace(newTop),
     }));
+    await giveWay();
     const pausedAt = performance.now();
     await pauseTogether(chains, () => {
       for (const { switchOver } of prepared) switchOver();
     });
     const pauseSeconds = (performance.now() - pausedAt) / 1000;
+    await giveWay();
     await settleAll(
       targets.map(async ({ chain }, i) => {
         await prepared[i].finish().catch(async (error: unknown) => {
@@ -86,6 +90,8 @@ export function snapshotTogether(
         });
       }),
     );
+    await giveWay();
     return { disks, pauseSeconds };
-  });
+  };
+  return withTurns(chains, () => inBriefTurns(take));
 }

@@ -2,6 +2,7 @@
 import { lstatSync, statSync } from "node:fs";
 import { dirname, relative } from "node:path";
 import { host } from "../../driver/host/calls.js";
+import { shareEventLoop } from "../../driver/host/event-loop.js";
 import { PendingFile } from "../../driver/host/pending-file.js";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import type { ImageFormat } from "../new-image/options.js";
@@ -14,10 +15,13 @@ interface Top {
 
 async function writeNote(image: string, { top, ...rest }: TopNote): Promise<void> {
   const path = notePath(image);
+  await shareEventLoop();
   const stored = { version: NOTE_VERSION, top: relative(dirname(path), realPlace(top)), ...rest };
   // A link in the note's place could lead anywhere.
   const replace = lstatSync(path, { throwIfNoEntry: false })?.isFile() ?? false;
-  const pending = new PendingFile(path, { replace, like: statSync(image, { throwIfNoEntry: false }) });
+  const like = statSync(image, { throwIfNoEntry: false });
+  await shareEventLoop();
+  const pending = await PendingFile.create(path, { replace, like });
   try {
     await pending.file.write(0, Buffer.from(`${JSON.stringify(stored)}\n`));
     await pending.publish();
@@ -49,6 +53,7 @@ export function checkNotable(image: string): void {
 export async function noteSnapshot(frozen: string, next: string): Promise<void> {
   // One left by an earlier file of that name would lead away from the top.
   await removeNote(next);
+  await shareEventLoop();
   await writeNote(frozen, { top: next, format: "qcow2", committed: false, identity: identityOf(frozen) ?? "" });
 }
 

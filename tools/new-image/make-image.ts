@@ -133,12 +133,13 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
   const { links = [], stack } = below?.state ?? {};
   const pool = below?.pool ?? new LayerPool();
   const job = { signal, onProgress: fill ? undefined : image.onProgress };
-  const pending = image.asSnapshot && below ? pendingSnapshot(below, path) : new PendingFile(path, { replace: true });
+  const pending =
+    image.asSnapshot && below ? await pendingSnapshot(below, path) : await PendingFile.create(path, { replace: true });
   let data: PendingFile | undefined;
   const dataIsNew = !existsSync(options.dataFile ?? "");
   let chain: Chain | undefined;
   try {
-    if (options.dataFile) data = new PendingFile(options.dataFile, { replace: true });
+    if (options.dataFile) data = await PendingFile.create(options.dataFile, { replace: true });
     const files = data ? [data.file, pending.file] : [pending.file];
     if (options.nocow) files.forEach(turnOffCopyOnWrite);
     if (data) sizeRaw(data.file, image.size);

@@ -6,10 +6,10 @@ import { constants } from "node:os";
 import { basename, join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { onTestFinished } from "vitest";
-import { host, O_TMPFILE } from "../../../driver/host/calls.js";
+import { host } from "../../../driver/host/calls.js";
 import { scratch } from "../../support/scratch.js";
 
-const ASYNCHRONOUS = ["read", "write", "sync", "fallocate", "syncFolder"];
+const ASYNCHRONOUS = ["createUnnamed", "read", "write", "sync", "fallocate", "syncFolder"];
 const TRANSFERS = ["read", "readSync", "readNoWait", "write", "writeSync"];
 const { fstatSync } = fs;
 
@@ -114,14 +114,19 @@ export class Recorder {
       await this.#dawdle();
       this.log.push({ ...event, covers });
     };
+    const created = (fd) => {
+      this.descriptors.add(fd);
+      real.link(`/proc/self/fd/${fd}`, this.#keep(`${inodeOf(fd)}`));
+      return fd;
+    };
     return {
       open: (path, flags, mode) => {
         const fd = real.open(path, flags, mode);
         this.descriptors.add(fd);
-        if (flags & (fs.constants.O_CREAT | O_TMPFILE)) real.link(`/proc/self/fd/${fd}`, this.#keep(`${inodeOf(fd)}`));
-        if (flags & fs.constants.O_CREAT) this.#note(inodeOf(fd), { type: "name", add: basename(path) });
+        if (flags & fs.constants.O_CREAT) this.#note(inodeOf(created(fd)), { type: "name", add: basename(path) });
         return fd;
       },
+      createUnnamed: (folder, mode) => real.createUnnamed(folder, mode).then(created),
       close: (fd) => {
         this.descriptors.delete(fd);
         real.close(fd);
