@@ -8,7 +8,7 @@ import { SvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
 import { probeFormat } from "../format/probe.js";
 import { KiB, MiB, SECTOR_SIZE } from "../format/units.js";
-import { type CopyOptions, copyDisk } from "./copy/copy-disk.js";
+import { type CopyOptions, copyDisk, PIECE_BYTES } from "./copy/copy-disk.js";
 import { concatenate, holdsBitmaps, openSource, type SnapshotOption, salvaging } from "./copy/sources.js";
 import { makeImage, refuseOwnSource } from "./new-image/make-image.js";
 import { type ImageFormat, type ImageOptions, parseFormat } from "./new-image/options.js";
@@ -97,6 +97,8 @@ async function copyData(source: Source, target: Disk, targetIsZero: boolean, req
   const geometry = top?.format === "qcow2" ? top.geometry : undefined;
   const granuleSize = geometry?.granuleSize ?? 1;
   const below = layers.at(-2);
+  // Copying is twice as fast on the core whose cache holds the bytes as it is in the thread pool.
+  for (const file of top?.files ?? []) file.inlineWriteBytes = PIECE_BYTES;
   const options: CopyOptions = {
     ...request,
     targetIsZero,

@@ -32,6 +32,8 @@ export class HostFile {
   size: number;
   /** Set on a file that nobody can see yet, or that need not outlive a crash: `sync` does nothing. */
   volatile = false;
+  /** The longest write to make in the event loop. */
+  inlineWriteBytes = INLINE_BYTES;
   #hasNoWait = true;
   #unsynced = true;
   #syncs: Mutex | undefined;
@@ -114,7 +116,7 @@ export class HostFile {
     this.size = Math.max(this.size, hostOffset + length);
     try {
       let done = 0;
-      while (done < length && length <= INLINE_BYTES && inlineWrites.allowed(performance.now())) {
+      while (done < length && length <= this.inlineWriteBytes && inlineWrites.allowed(performance.now())) {
         await shareEventLoop();
         const part = isTurnBrief() ? Math.min(BRIEF_WRITE_BYTES, length - done) : length - done;
         const count = this.#writeInline(hostOffset + done, source, start + done, part, performance.now());

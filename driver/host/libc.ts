@@ -3,7 +3,8 @@ import { createRequire } from "node:module";
 import type Koffi from "koffi";
 
 let loaded: { koffi: typeof Koffi; libc: ReturnType<typeof Koffi.load> } | undefined;
-const addresses = new WeakMap<Buffer, number>();
+/** By the memory, not the view: most views are used once. */
+const addresses = new WeakMap<ArrayBufferLike, number>();
 
 /** Fails on a system without glibc, or without a build of koffi. */
 export function loadLibc(): NonNullable<typeof loaded> {
@@ -21,10 +22,10 @@ export function loadLibc(): NonNullable<typeof loaded> {
 export function bufferAddress(buffer: Buffer, start: number, length: number): number {
   // The kernel would write wherever it is told.
   if (!(start >= 0 && length >= 0 && start + length <= buffer.length)) throw new RangeError("range past a buffer");
-  let address = addresses.get(buffer);
+  let address = addresses.get(buffer.buffer);
   if (address === undefined) {
-    address = Number(loadLibc().koffi.address(buffer));
-    addresses.set(buffer, address);
+    address = Number(loadLibc().koffi.address(buffer)) - buffer.byteOffset;
+    addresses.set(buffer.buffer, address);
   }
-  return address;
+  return address + buffer.byteOffset;
 }

@@ -1,12 +1,13 @@
 // Reads run ahead in several lanes while writes take turns, so that the target is laid out in the guest's order.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Disk, Range } from "../../driver/disk.js";
+import { shareEventLoop } from "../../driver/host/event-loop.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { alignDown, alignUp, GiB, isZero, MiB } from "../../format/units.js";
 import { type Content, contentOf, type Source } from "../survey/content.js";
 
 /** A multiple of every cluster size. */
-const PIECE_BYTES = 2 * MiB;
+export const PIECE_BYTES = 2 * MiB;
 /** Zeroes that must be written are cut up too, so that Ctrl-C is heard. */
 const ZERO_PIECE_BYTES = GiB / 4;
 const LANES = 4;
@@ -103,7 +104,8 @@ export async function copyDisk(source: Source, target: Disk, options: CopyOption
     await pace?.(piece.length);
     buffers[lane] ??= Buffer.from(new SharedArrayBuffer(PIECE_BYTES));
     const bytes = buffers[lane].subarray(0, piece.length);
-    await source.read(piece.offset, bytes);
+    await shareEventLoop();
+    if (!source.tryRead?.(piece.offset, bytes, 0, piece.length)) await source.read(piece.offset, bytes);
     const writes: Write[] = [];
     for (const { offset, length, zero } of sparseBytes > 0 ? runsIn(piece.offset, bytes, sparseBytes) : [piece]) {
       const start = offset - piece.offset;

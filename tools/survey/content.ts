@@ -10,7 +10,7 @@ import { MiB } from "../../format/units.js";
 /** A shorter run is read sooner than its file is asked for holes. */
 const WORTH_A_SEEK_BYTES = MiB;
 
-export type Source = Pick<Disk, "size" | "read" | "extents">;
+export type Source = Pick<Disk, "size" | "read" | "tryRead" | "extents">;
 
 export interface Content extends Range {
   /** Known to read as zeroes. Anything else must be read. */
