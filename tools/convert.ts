@@ -2,6 +2,7 @@ import { storedBackingName } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { LayerPool } from "../driver/chain/layer-pool.js";
 import type { Disk } from "../driver/disk.js";
+import { writingBack } from "../driver/host/write-back.js";
 import { settleAll } from "../driver/job.js";
 import { readHead } from "../driver/qcow2/layer.js";
 import { SvdError } from "../format/error.js";
@@ -112,7 +113,8 @@ async function copyData(source: Source, target: Disk, targetIsZero: boolean, req
   };
   const reader = request.salvage ? salvaging(source, request) : source;
   if (request.salvage && !backing) options.content = contentOf(reader);
-  if (!request.compress) return copyDisk(reader, target, options);
+  const flushed = request.durable !== false || request.existing;
+  if (!request.compress) return writingBack((flushed && top?.files) || [], () => copyDisk(reader, target, options));
   if (geometry?.hasDataFile) {
     throw new SvdError("INVALID_ARGUMENT", "an image with a data file cannot be compressed", { file: top?.file?.name });
   }

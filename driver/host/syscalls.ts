@@ -12,6 +12,7 @@ const [F_RDLCK, F_WRLCK, F_UNLCK] = [0, 1, 2];
 const [SEEK_END, SEEK_DATA, SEEK_HOLE] = [2, 3, 4];
 const RLIMIT_NOFILE = 7;
 const CLOCK_REALTIME_COARSE = 5;
+const SYNC_FILE_RANGE_WRITE = 2;
 const MAP_PRIVATE = 2;
 const AT_FDCWD = -100;
 const AT_SYMLINK_FOLLOW = 0x400;
@@ -23,6 +24,8 @@ export interface Linux {
   /** The count read, or minus errno. Never waits for a disk. */
   readNoWait(fd: number, target: Buffer, start: number, length: number, position: number): number;
   fallocate(fd: number, mode: FallocateMode, position: number, length: number): Promise<void>;
+  /** Makes nothing durable, and leaves any failure for the next flush to report. */
+  startWriteBack(fd: number): Promise<void>;
   /** The next data or hole at or after `position`; undefined past the last data. */
   seek(fd: number, position: number, to: "data" | "hole" | "end"): number | undefined;
   /** Takes or drops a shared lock on one byte, owned by the open file description. */
@@ -45,6 +48,7 @@ function bind(): Linux {
   const { koffi, libc } = loadLibc();
   const preadv2 = libc.func("intptr_t preadv2(int, const void *, int, int64_t, int)");
   const fallocate = libc.func("int fallocate(int, int, int64_t, int64_t)");
+  const syncFileRange = libc.func("int sync_file_range(int, int64_t, int64_t, unsigned int)");
   const lseek = libc.func("int64_t lseek(int, int64_t, int)");
   const fcntlLock = libc.func("int fcntl(int, int, void *)");
   const fcntlNumber = libc.func("int fcntl(int, int, intptr_t)");
@@ -93,6 +97,8 @@ function bind(): Linux {
             });
           }),
       ),
+    startWriteBack: (fd) =>
+      new Promise((resolve) => syncFileRange.async(fd, 0, 0, SYNC_FILE_RANGE_WRITE, () => resolve())),
     seek(fd, position, to) {
       const found = Number(lseek(fd, position, { data: SEEK_DATA, hole: SEEK_HOLE, end: SEEK_END }[to]));
       if (found >= 0) return found;
