@@ -3,6 +3,8 @@ import { type ErrorCode, errnoOf, SvdError, toSvdError } from "../../format/erro
 /** Error codes that S3 sends with a 4xx status, and that pass all the same. */
 const PASSING_NAMES = new Set(["RequestTimeout", "OperationAborted", "BadDigest", "IncompleteBody", "TimeoutError"]);
 const PASSING_ERRNOS = /^(ECONN\w+|EPIPE|ETIMEDOUT|E(HOST|NET)(UNREACH|DOWN)|EAI_AGAIN|ERR_STREAM_PREMATURE_CLOSE)$/;
+/** Sent with status 400, unlike other faults in credentials. */
+const TOKEN_NAMES = new Set(["ExpiredToken", "InvalidToken", "TokenRefreshRequired"]);
 const CREDENTIALS_HINT = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE.";
 
 /** Sorts the SDK's failures into ours. Only UNAVAILABLE is retried. */
@@ -21,7 +23,8 @@ export function fromS3Error(error: unknown, file: string): SvdError {
   if (name === "QuotaExceeded" || status === 507) return fail("NO_SPACE", said);
   // The SDK has set its clock by this answer, so the next attempt is signed rightly.
   if (name === "RequestTimeTooSkewed") return fail("UNAVAILABLE", said, "Check this machine's clock.");
-  if (status === 401 || status === 403) return fail("DENIED", said, CREDENTIALS_HINT);
+  if (name === "InvalidObjectState") return fail("DENIED", said, "Restore the object from its archive storage class.");
+  if (status === 401 || status === 403 || TOKEN_NAMES.has(name)) return fail("DENIED", said, CREDENTIALS_HINT);
   if (status === 416) return fail("CORRUPT", "the object is shorter than it should be");
   // A 200 can still fail: its body breaks off, or reports an error in completing an upload.
   const passingStatus = status === 200 || status === 408 || status === 429 || (status >= 500 && status !== 501);

@@ -46,6 +46,12 @@ function checkedBody(data: Buffer): { Body: Buffer; ContentMD5: string } {
   return { Body: data, ContentMD5: createHash("md5").update(data).digest("base64") };
 }
 
+/** The SDK takes a 200 for success even if it holds nothing, a proxy's page, or an error that ends in a newline. */
+function stated<T>(field: T | undefined, what: string): T {
+  if (field === undefined) throw new SvdError("UNAVAILABLE", `the server's answer lacks ${what}`);
+  return field;
+}
+
 class S3Store implements Store {
   readonly location: string;
   readonly #client: S3;
@@ -60,7 +66,7 @@ class S3Store implements Store {
   put(key: string, data: Buffer): Promise<void> {
     return this.#request(key, async (object) => {
       if (data.length > MULTIPART_ABOVE) await this.#putInParts(object, data);
-      else await this.#client.putObject({ ...object, ...checkedBody(data) });
+      else stated((await this.#client.putObject({ ...object, ...checkedBody(data) })).ETag, "an ETag");
     });
   }
 
@@ -88,6 +94,7 @@ class S3Store implements Store {
     do {
       const page = await this.#client
         .listObjectsV2({ Bucket: bucket, Prefix: root + prefix, ContinuationToken: token })
+        .then((answer) => ({ ...answer, IsTruncated: stated(answer.IsTruncated, "a listing") }))
         .catch((error) => Promise.reject(fromS3Error(error, this.location)));
       for (const { Key = "", Size = 0, LastModified = new Date() } of page.Contents ?? []) {
         const key = Key.slice(root.length);
@@ -121,15 +128,17 @@ class S3Store implements Store {
   }
 
   async #putInParts(object: { Bucket: string; Key: string }, data: Buffer): Promise<void> {
-    const upload = { ...object, UploadId: (await this.#client.createMultipartUpload(object)).UploadId };
+    const { UploadId } = await this.#client.createMultipartUpload(object);
+    const upload = { ...object, UploadId: stated(UploadId, "an upload ID") };
     const parts: CompletedPart[] = Array.from({ length: Math.ceil(data.length / PART_SIZE) }, () => ({}));
     try {
       await inParallel(parts.keys(), PARTS_AT_ONCE, async (index) => {
         const body = checkedBody(data.subarray(index * PART_SIZE, (index + 1) * PART_SIZE));
         const { ETag } = await this.#client.uploadPart({ ...upload, PartNumber: index + 1, ...body });
-        parts[index] = { ETag, PartNumber: index + 1 };
+        parts[index] = { ETag: stated(ETag, "an ETag"), PartNumber: index + 1 };
       });
-      await this.#client.completeMultipartUpload({ ...upload, MultipartUpload: { Parts: parts } });
+      const whole = await this.#client.completeMultipartUpload({ ...upload, MultipartUpload: { Parts: parts } });
+      stated(whole.ETag, "an ETag");
     } catch (error) {
       // Parts are billed until their upload is aborted.
       await this.#client.abortMultipartUpload(upload).catch(() => {});

@@ -2,7 +2,9 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { afterAll, expect, onTestFinished, test } from "vitest";
+import { MiB } from "../../../format/units.js";
 import { openStore } from "../../../repository/store/open.js";
+import { listAll } from "../../../repository/store/store.js";
 import { startS3 } from "../../support/s3.js";
 
 const s3 = await startS3();
@@ -47,4 +49,49 @@ test("a request that is refused for this machine's clock is signed again by the 
     else response.writeHead(403, { date: now.toUTCString() }).end(errorBody("RequestTimeTooSkewed"));
   });
   expect(String(await store.get("x"))).toBe("object");
+});
+
+/** The SDK passes each of these as a success when its status is 200. */
+const NON_ANSWERS = [
+  ["nothing", ""],
+  ["a web page", "<html><body>Back soon</body></html>"],
+  ["an error and a newline", `${errorBody("InternalError")}\n`],
+];
+
+/** Takes uploads, but answers the request for `step` with `body`. */
+const storeAnsweringStep = (step, body) =>
+  storeAnswering(async (request, response) => {
+    await once(request.resume(), "end");
+    const asked = request.method === "PUT" ? "send" : /[?&]uploads\b/.test(request.url) ? "begin" : "complete";
+    if (asked === step) response.end(body);
+    else response.writeHead(200, { etag: "e" }).end("<Result><UploadId>u</UploadId><ETag>e</ETag></Result>");
+  });
+
+test.each(NON_ANSWERS)("a 200 with %s is not taken for an empty listing", async (_, body) => {
+  const store = await storeAnswering((_, response) => response.end(body));
+  await expect(listAll(store, "")).rejects.toMatchObject({ code: "UNAVAILABLE" });
+});
+
+test.each([
+  ["send", 1],
+  ["begin", 17 * MiB],
+  ["complete", 17 * MiB],
+])("an upload fails if the request to %s it gets a 200 that confirms nothing", async (step, sizeBytes) => {
+  const store = await storeAnsweringStep(step, `${errorBody("InternalError")}\n`);
+  await expect(store.put("x", Buffer.alloc(sizeBytes))).rejects.toMatchObject({ code: "UNAVAILABLE" });
+});
+
+test("an upload that is completed with an empty ETag counts", async () => {
+  const store = await storeAnsweringStep("complete", "<Result><ETag></ETag></Result>");
+  await expect(store.put("x", Buffer.alloc(17 * MiB))).resolves.toBeUndefined();
+});
+
+test.each([
+  ["ExpiredToken", 400, /AWS_PROFILE/],
+  ["InvalidToken", 400, /AWS_PROFILE/],
+  ["TokenRefreshRequired", 400, /AWS_PROFILE/],
+  ["InvalidObjectState", 403, /archive/],
+])("%s is a refusal that names its own way out", async (name, status, hint) => {
+  const store = await storeAnswering((_, response) => response.writeHead(status).end(errorBody(name)));
+  await expect(store.get("x")).rejects.toMatchObject({ code: "DENIED", hint: expect.stringMatching(hint) });
 });
