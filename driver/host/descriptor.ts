@@ -25,14 +25,16 @@ function growDescriptorTable(fd: number): void {
 
 function openFile(path: string, flags: number, mode?: number): number {
   if (pool.size >= POOL_SIZE) Descriptor.closeOneIdle();
-  for (;;) {
+  // Without O_NONBLOCK, opening a named pipe would hang.
+  for (let noWait = constants.O_NONBLOCK; ; ) {
     try {
-      // Without O_NONBLOCK, opening a named pipe would hang.
-      const fd = host.open(path, flags | constants.O_NONBLOCK, mode);
+      const fd = host.open(path, flags | noWait, mode);
       if (fd >= DEEP_CHAIN_FD && !tableGrown) growDescriptorTable(fd);
       return fd;
     } catch (error) {
-      if (errnoOf(error) !== "EMFILE" || !Descriptor.closeOneIdle()) throw error;
+      // A file server holds a lease on the file, and has now been told to give it up.
+      if (errnoOf(error) === "EAGAIN" && noWait) noWait = 0;
+      else if (errnoOf(error) !== "EMFILE" || !Descriptor.closeOneIdle()) throw error;
     }
   }
 }
@@ -179,6 +181,8 @@ export class Descriptor {
     if (this.#closed) throw new SvdError("INVALID_ARGUMENT", "the file has been closed");
     const fd = openFile(this.path, flags);
     try {
+      // On overlayfs a pin holds the file underneath, so the locks went with the descriptor.
+      if (this.access === "read") lockForReading(fd);
       const now = stateOf(fd);
       const mayChange = this.access === "unlocked" || now.isDevice;
       if (mayChange ? now.id === this.state.id : isSameState(now, this.state)) return fd;

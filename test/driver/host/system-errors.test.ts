@@ -4,7 +4,9 @@ import { constants } from "node:os";
 import { getSystemErrorName } from "node:util";
 import { afterEach, expect, onTestFinished, test, vi } from "vitest";
 import { host } from "../../../driver/host/calls.js";
+import { Descriptor } from "../../../driver/host/descriptor.js";
 import { HostFile } from "../../../driver/host/file.js";
+import { linux } from "../../../driver/host/syscalls.js";
 import { RawDisk } from "../../../driver/raw-disk.js";
 import { FolderStore } from "../../../repository/store/folder.js";
 import { create } from "../../../src/index.js";
@@ -71,4 +73,28 @@ test("images and repositories can live where folders cannot be flushed, but a fl
   fs.fsync.mockImplementation((_, done) => done(systemError("EIO")));
   await expect(create(at("b.qcow2"), { format: "qcow2", size: 2 ** 20 })).rejects.toMatchObject({ code: "IO" });
   await expect(store.put("a/c", noise(10))).rejects.toMatchObject({ code: "IO" });
+});
+
+test("a file on which a file server holds a lease is waited for", () => {
+  const { open } = host;
+  vi.spyOn(host, "open").mockImplementation((path, flags, mode) => {
+    if (flags & fs.constants.O_NONBLOCK) throw systemError("EAGAIN");
+    return open(path, flags, mode);
+  });
+  expect(rawDisk(noise(4096)).file.size).toBe(4096);
+});
+
+test("a reopened file is locked again where a mapping keeps no locks, as on overlayfs", () => {
+  const path = scratch()("base.raw");
+  fs.writeFileSync(path, noise(4096));
+  vi.spyOn(linux, "pin").mockReturnValue(() => {});
+  const reader = new HostFile(path, "read");
+  onTestFinished(() => reader.close());
+  while (Descriptor.closeOneIdle());
+
+  const writer = new HostFile(path, "write");
+  expect(() => reader.allocatedBytes()).toThrow(/locked/);
+  writer.close();
+  reader.allocatedBytes();
+  expect(() => new HostFile(path, "write")).toThrow(/locked/);
 });
