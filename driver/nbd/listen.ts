@@ -21,7 +21,8 @@ export function checkSocketPath(path: string): void {
 
 function bind(server: Server, options: ListenOptions | { fd: number }): Promise<void> {
   return new Promise((resolve, reject) => {
-    server.once("error", reject).listen({ ...options, backlog: BACKLOG }, () => {
+    // Not among the options, where Node ignores it for a descriptor.
+    server.once("error", reject).listen(options, BACKLOG, () => {
       server.off("error", reject);
       resolve();
     });
