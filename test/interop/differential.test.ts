@@ -29,7 +29,7 @@ function kindOf({ depth, present, data }, chain) {
     : `${depth} ${data ? "data" : present ? "zero" : "unallocated"}`;
 }
 
-async function compareImage(name, ours, theirs, { alike = [] }) {
+async function compareImage(name, ours, theirs, { alike = [], ownLayout }) {
   const inOurs = (...args) => run("qemu-img", args, { cwd: ours });
   const inTheirs = (...args) => run("qemu-img", args, { cwd: theirs });
   const [info, map] = [
@@ -52,7 +52,7 @@ async function compareImage(name, ours, theirs, { alike = [] }) {
     const kind = kindOf(entry, theirInfo);
     return alike.includes(kind) ? alike[0] : kind;
   };
-  expect(outline(ourMap, allocation)).toEqual(outline(theirMap, allocation));
+  if (!ownLayout) expect(outline(ourMap, allocation)).toEqual(outline(theirMap, allocation));
   if (theirInfo[0].format === "qcow2") await inOurs("check", name);
   return { name, ...theirInfo[0], chain: theirInfo.map(({ filename }) => filename) };
 }

@@ -1,6 +1,7 @@
 // Command lines that svd and qemu-img must treat alike. Each function gets the images so far, oldest first and as
 // `qemu-img info` describes them, and returns the arguments, the images that they change, and what to compare.
-// `alike` lists the kinds of range, by depth, that the two programs may choose between for the same content.
+// `alike` lists the kinds of range, by depth, that the two programs may choose between for the same content;
+// with `ownLayout`, any.
 // An image only ever stands on an older one, so no chain loops.
 import fc from "fast-check";
 
@@ -87,7 +88,10 @@ export const COMMANDS = {
       ],
       ["-n"],
     ]);
-    if (flags[0] !== "-n") return { args: ["convert", ...flags, source.name, name], changes: [name], output: "text" };
+    // Version 2 cannot mark zeroes. QEMU writes them out even where the backing file shows zeroes already.
+    const ownLayout = flags.includes("-B") && options.includes("compat=0.10");
+    if (flags[0] !== "-n")
+      return { args: ["convert", ...flags, source.name, name], changes: [name], output: "text", ownLayout };
     if (source.chain.includes(other.name) || other.chain.includes(source.name)) return undefined;
     return { args: ["convert", "-n", "-O", other.format, source.name, other.name], changes: [other.name] };
   },
