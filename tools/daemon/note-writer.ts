@@ -17,10 +17,10 @@ async function writeNote(image: string, { top, ...rest }: TopNote): Promise<void
   const path = notePath(image);
   await shareEventLoop();
   const stored = { version: NOTE_VERSION, top: relative(dirname(path), realPlace(top)), ...rest };
-  // A link in the note's place could lead anywhere.
-  const replace = lstatSync(path, { throwIfNoEntry: false })?.isFile() ?? false;
   const like = statSync(image, { throwIfNoEntry: false });
   await shareEventLoop();
+  // A link in the note's place could lead anywhere, so look in the same turn that opens it.
+  const replace = lstatSync(path, { throwIfNoEntry: false })?.isFile() ?? false;
   const pending = await PendingFile.create(path, { replace, like });
   try {
     await pending.file.write(0, Buffer.from(`${JSON.stringify(stored)}\n`));
