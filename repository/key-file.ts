@@ -1,14 +1,14 @@
 import { open } from "node:fs/promises";
 import { SvdError, toSvdError } from "../format/error.js";
+import { decodeText } from "../format/text.js";
 import { KiB } from "../format/units.js";
 
 const MAX_KEY_BYTES = 64 * KiB;
 
 function asText(content: Buffer): string | undefined {
-  const encoding = { fffe: "utf-16le", feff: "utf-16be" }[content.toString("hex", 0, 2)] ?? "utf-8";
   try {
-    const text = new TextDecoder(encoding, { fatal: true }).decode(content);
-    return /[^\P{Cc}\t\r\n]/u.test(text) ? undefined : text;
+    const text = decodeText(content, { fatal: true });
+    return /[^\P{Cc}\t\n]/u.test(text) ? undefined : text;
   } catch {
     return undefined;
   }
@@ -17,7 +17,7 @@ function asText(content: Buffer): string | undefined {
 /** A key in text is the same key however it was saved: byte order mark, line ends and outer blanks do not count. */
 function canonical(content: Buffer, source: string): Buffer {
   const text = asText(content);
-  const key = text === undefined ? content : Buffer.from(text.trim().replace(/\r\n?/g, "\n").normalize("NFC"));
+  const key = text === undefined ? content : Buffer.from(text.trim().normalize("NFC"));
   if (key.length === 0) throw new SvdError("INVALID_ARGUMENT", "the key is empty", { file: source });
   return key;
 }

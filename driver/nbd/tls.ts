@@ -4,6 +4,7 @@ import { join } from "node:path";
 import type { TlsOptions } from "node:tls";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { parsePskFile } from "../../format/nbd/psk-file.js";
+import { decodeText } from "../../format/text.js";
 import { MiB } from "../../format/units.js";
 
 export type TlsCredentials =
@@ -33,7 +34,8 @@ async function readCredential(file: string): Promise<Buffer> {
 }
 
 async function certificateOptions(folder: string, verifyPeer: boolean): Promise<TlsOptions> {
-  const read = (name: string) => readCredential(join(folder, name));
+  // What stands around the PEM blocks may be in any code page.
+  const read = async (name: string) => decodeText(await readCredential(join(folder, name)), { fatal: false });
   const identity = { cert: await read("server-cert.pem"), key: await read("server-key.pem") };
   if (!verifyPeer) return identity;
   const ca = await read("ca-cert.pem");

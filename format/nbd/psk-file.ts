@@ -1,15 +1,10 @@
 // A file of pre-shared keys, as GnuTLS's psktool writes it and QEMU and libnbd read it: a line USER:HEXKEY for each.
 import { SvdError } from "../error.js";
+import { decodeText } from "../text.js";
 
 const MIN_KEY_BYTES = 16;
 /** The longest that every version of OpenSSL takes. */
 const MAX_KEY_BYTES = 256;
-
-function decodeText(bytes: Buffer): string {
-  if (bytes[0] === 0xff && bytes[1] === 0xfe) return new TextDecoder("utf-16le").decode(bytes);
-  if (bytes[0] === 0xfe && bytes[1] === 0xff) return decodeText(Buffer.from(bytes).swap16());
-  return new TextDecoder("utf-8", { fatal: true }).decode(bytes);
-}
 
 /** Keys by user name. No message quotes the file, since any part of it may be a secret. */
 export function parsePskFile(bytes: Buffer, file: string): Map<string, Buffer> {
@@ -17,13 +12,13 @@ export function parsePskFile(bytes: Buffer, file: string): Map<string, Buffer> {
     new SvdError("INVALID_ARGUMENT", reason, { file, hint: "Each line is USER:KEY, as from: psktool -u USER -p FILE" });
   let text: string;
   try {
-    text = decodeText(bytes);
+    text = decodeText(bytes, { fatal: true });
   } catch {
     throw invalid("the file is not UTF-8 text");
   }
 
   const keys = new Map<string, Buffer>();
-  for (const [index, untrimmed] of text.split(/\r\n?|\n/).entries()) {
+  for (const [index, untrimmed] of text.split("\n").entries()) {
     const line = untrimmed.trim();
     if (line === "" || line.startsWith("#")) continue;
     const where = `line ${index + 1}`;

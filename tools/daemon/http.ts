@@ -3,6 +3,7 @@ import { type IncomingMessage, Server, type ServerResponse } from "node:http";
 import { giveWay } from "../../driver/host/event-loop.js";
 import { type ListenAddress, listenOn } from "../../driver/nbd/listen.js";
 import { type ErrorCode, SvdError, toSvdError } from "../../format/error.js";
+import { decodeText } from "../../format/text.js";
 import { MiB } from "../../format/units.js";
 import type { Failure } from "./api.js";
 
@@ -51,9 +52,9 @@ async function readBody(request: IncomingMessage): Promise<unknown> {
   await new Promise((resolve, reject) => request.on("end", resolve).on("error", reject));
   if (sizeBytes > MAX_BODY_BYTES) throw new SvdError("LIMIT", `a request has at most ${MAX_BODY_BYTES} bytes`);
   try {
-    return JSON.parse(Buffer.concat(chunks).toString().trim());
+    return JSON.parse(decodeText(Buffer.concat(chunks), { fatal: true }));
   } catch {
-    throw new SvdError("INVALID_ARGUMENT", "the body of the request is not JSON");
+    throw new SvdError("INVALID_ARGUMENT", "the body of the request is not JSON in UTF-8");
   }
 }
 

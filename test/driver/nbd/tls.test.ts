@@ -180,3 +180,16 @@ test("unusable credentials are refused before the server listens, by file name",
   writeFileSync(join(other, "ca-cert.pem"), "nonsense");
   await expect(listen({ certificates: other })).rejects.toThrow("ca-cert.pem: not a PEM certificate");
 });
+
+test.each([
+  ["UTF-16", (text) => Buffer.from(`\ufeff${text.replaceAll("\n", "\r\n")}`, "utf16le")],
+  ["bare carriage returns", (text) => text.replaceAll("\n", "\r")],
+  ["a remark in Latin-1", (text) => Buffer.from(`café\n${text}`, "latin1")],
+])("certificates that were saved with %s admit a client", async (_, save) => {
+  const [folder, saved] = [await certificateFolder(), scratch()];
+  for (const name of ["ca-cert.pem", "server-cert.pem", "server-key.pem"]) {
+    writeFileSync(saved(name), save(readFileSync(join(folder, name), "utf8")));
+  }
+  const { port } = await serveSecretly({ certificates: saved() });
+  expect(await qemuIo(port, `tls-creds-x509,dir=${folder}`, "read 0 512")).toMatchObject({ code: 0 });
+});

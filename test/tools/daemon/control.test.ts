@@ -1,5 +1,7 @@
+import { once } from "node:events";
 import { existsSync, mkdirSync, readdirSync, statSync, symlinkSync } from "node:fs";
 import { request } from "node:http";
+import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { connectNbd } from "../../../driver/nbd/client.js";
@@ -15,7 +17,7 @@ const call = (where, method, path, body) =>
       resolve({ status: response.statusCode, body: await text(response) }),
     )
       .on("error", reject)
-      .end(typeof body === "object" ? JSON.stringify(body) : body);
+      .end(typeof body === "object" && !Buffer.isBuffer(body) ? JSON.stringify(body) : body);
   });
 
 test("only its owner can open the control socket, whatever the umask, and it goes when the server does", async () => {
@@ -172,4 +174,30 @@ test("the metrics port has the counters, with any export name, and none of the c
   expect((await call(port, "GET", "/v1/status")).status).toBe(404);
   await control.removeExport('v"m');
   expect((await call(port, "GET", "/metrics")).body).not.toContain("export=");
+});
+
+test("a request whose client hangs up before the end of the body is not carried out", async () => {
+  const at = scratch();
+  await makeLayers(at, "a");
+  const { control, close } = await startDaemonHere(at, {});
+  const body = JSON.stringify({ name: "vm", image: at("a") });
+  const socket = connect(at("ctl.sock")).resume();
+  socket.end(`POST /v1/exports HTTP/1.1\r\ncontent-length: ${body.length + 1}\r\n\r\n${body}`);
+  await once(socket, "close");
+  expect((await control.status()).exports).toEqual([]);
+  await close();
+});
+
+test("a body in UTF-16 is understood, and one in a code page is refused rather than misread", async () => {
+  const at = scratch();
+  await makeLayers(at, "a");
+  const { control } = await startDaemonHere(at, {});
+  const body = JSON.stringify({ name: "café", image: at("a") });
+  const post = (bytes) => call({ socketPath: at("ctl.sock") }, "POST", "/v1/exports", bytes);
+  expect(await post(Buffer.from(body, "latin1"))).toMatchObject({
+    status: 400,
+    body: expect.stringContaining("UTF-8"),
+  });
+  expect(await post(Buffer.from(`\ufeff${body}`, "utf16le"))).toMatchObject({ status: 201 });
+  expect((await control.status()).exports).toMatchObject([{ name: "café" }]);
 });
