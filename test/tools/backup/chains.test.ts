@@ -2,6 +2,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { KiB, MiB } from "../../../format/units.js";
+import { commit, drop, stream } from "../../../src/index.js";
 import { backup, collectGarbage, optimizeRepository } from "../../../src/repository.js";
 import { closing, openDisk } from "../../../tools/open.js";
 import { snapshot } from "../../../tools/snapshot.js";
@@ -14,6 +15,7 @@ const range = { offset: fc.nat(2 * MiB), length: fc.integer({ min: 1, max: 300 *
 const change = fc.oneof(
   { weight: 3, arbitrary: fc.record({ kind: fc.constantFrom("write", "discard", "zero"), ...range }) },
   { weight: 2, arbitrary: fc.record({ kind: fc.constantFrom("merge", "rebase", "resize", "writeBase"), ...range }) },
+  { weight: 2, arbitrary: fc.record({ kind: fc.constantFrom("commit", "stream", "drop"), pick: fc.nat() }) },
 );
 const night = fc.record({
   changes: fc.array(change, { minLength: 1, maxLength: 3 }),
@@ -33,6 +35,17 @@ test("backups of a real chain restore what QEMU reads, after any writes, trims, 
         discard: ({ offset, length }) => onTop((disk) => disk.discard(offset, length)),
         zero: ({ offset, length }) => onTop((disk) => disk.zero(offset, length)),
         merge: () => layers.length > 1 && qemu.img("commit", layers.pop()),
+        async commit({ pick }) {
+          if (layers.length < 2) return;
+          const [image, top] = [layers.at(-1), 1 + (pick % (layers.length - 1))];
+          await commit(image, { top: layers.splice(top, 1)[0] });
+        },
+        async stream({ pick }) {
+          const kept = pick % layers.length;
+          await stream(layers.at(-1), { base: layers[kept - 1] });
+          layers.splice(kept, layers.length - 1 - kept);
+        },
+        drop: ({ pick }) => layers.length > 1 && drop(layers.splice(pick % (layers.length - 1), 1)[0], layers.at(-1)),
         async rebase() {
           if (layers.length < 3) return;
           layers.splice(1, layers.length - 2);
