@@ -22,7 +22,7 @@ export interface Repository {
   close(): Promise<void>;
 }
 
-/** Needs no key. */
+/** Needs no key. @internal */
 export async function readConfig(store: Store): Promise<Config> {
   let damage: SvdError | undefined;
   for (const key of CONFIG_KEYS) {

@@ -20,7 +20,7 @@ export interface ChainJobOptions extends SourceOptions {
   speed?: number;
 }
 
-/** `plan` checks the request against the layers, and returns the work. */
+/** `plan` checks the request against the layers, and returns the work. @internal */
 export async function runChainJob(
   name: string,
   image: string | Disk,
@@ -56,7 +56,10 @@ export function identify(path: string): string | undefined {
   }
 }
 
-/** The position of a layer named by a path from the working directory or, as in QEMU, from its child's folder. */
+/**
+ * The position of a layer named by a path from the working directory or, as in QEMU, from its child's folder.
+ * @internal
+ */
 export function findLayer(links: readonly Link[], name: string): number {
   const top = links[links.length - 1].path;
   const asPath = identify(name);
@@ -77,7 +80,7 @@ export function findLayer(links: readonly Link[], name: string): number {
   throw new SvdError("INVALID_ARGUMENT", `${name} could be ${meanings}`, { file: top, hint: "Give an absolute path." });
 }
 
-/** As `findLayer`, for one that must lie below `position`. */
+/** As `findLayer`, for one that must lie below `position`. @internal */
 export function findLayerBelow(links: readonly Link[], position: number, name: string): number {
   const found = findLayer(links, name);
   if (found < position) return found;
@@ -90,12 +93,12 @@ function hasInternalSnapshots({ layer }: Link): boolean {
   return layer.format === "qcow2" && layer.header.snapshotCount > 0;
 }
 
-/** For qemu-img's commands, which go ahead regardless. */
+/** For qemu-img's commands, which go ahead regardless. @internal */
 export function warnOfInternalSnapshots(link: Link, { onNotice }: JobOptions): void {
   if (hasInternalSnapshots(link)) onNotice?.(`${link.path}: ${SNAPSHOTS_AT_RISK}, and may now read differently`);
 }
 
-/** Takes the layers between `child` and `base` out of the chain by copying upward. A `base` of -1 is none. */
+/** Takes the layers between `child` and `base` out of the chain by copying upward. A `base` of -1 is none. @internal */
 export function planPullUp(
   links: readonly Link[],
   child: number,
@@ -113,7 +116,10 @@ export function planPullUp(
   return (rework) => pullUp(rework, child, backing, job);
 }
 
-/** How the layer at `child` is to name the one at `base`; -1 is none. The name is relative if all between were. */
+/**
+ * How the layer at `child` is to name the one at `base`; -1 is none. The name is relative if all between were.
+ * @internal
+ */
 export function backingAt(links: readonly Link[], child: number, base: number): Backing {
   if (base < 0) return { links: [], name: undefined, format: undefined };
   const { layer, path } = links[base];

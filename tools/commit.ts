@@ -23,7 +23,10 @@ export interface CommitOptions extends ChainJobOptions {
   top?: string;
   /** Do not empty the image afterwards (`-d`). An open disk's former top is never emptied. */
   keep?: boolean;
-  /** Called when an open disk is about to move to the base, which by then holds every write. Failing stops the move. */
+  /**
+   * Called when an open disk is about to move to the base, which by then holds every write. Failing stops the move.
+   * @internal
+   */
   beforePivot?: (newTopPath: string) => Promise<void> | void;
 }
 

@@ -9,7 +9,7 @@ import type { LayerWriter } from "./layer-writer.js";
 
 export type IndexState = "valid" | "stale" | "none";
 
-/** Of the layer at `position`. `thorough` also reads every page that is stored in its file. */
+/** Of the layer at `position`. `thorough` also reads every page that is stored in its file. @internal */
 export async function indexState(
   layers: readonly Layer[],
   { position = layers.length - 1, thorough = true }: { position?: number; thorough?: boolean } = {},
@@ -27,7 +27,10 @@ function storeIndex(layers: readonly Layer[], writer: Qcow2Writer, options: Inde
   return whyNoIndex(layers) ? replaceIndex(writer, undefined) : writeIndex(layers, writer, options);
 }
 
-/** Gives the top of `layers` a new index, unless it has a valid one or can hold none. Those below must be frozen. */
+/**
+ * Gives the top of `layers` a new index, unless it has a valid one or can hold none. Those below must be frozen.
+ * @internal
+ */
 export async function refreshIndex(layers: readonly Layer[], writer: LayerWriter): Promise<void> {
   if (writer instanceof Qcow2Writer && (await indexState(layers)) !== "valid") await storeIndex(layers, writer, {});
 }
@@ -35,6 +38,7 @@ export async function refreshIndex(layers: readonly Layer[], writer: LayerWriter
 /**
  * Gives a writable chain's top a new index; or, if it can hold none, removes the old one and returns why.
  * The caller has the turn of `chain.maintenance`, or is the chain's only user.
+ * @internal
  */
 export async function rebuildIndex(chain: Chain, options: IndexOptions = {}): Promise<string | undefined> {
   await chain.freezeRetired();
@@ -58,6 +62,7 @@ export async function rebuildIndex(chain: Chain, options: IndexOptions = {}): Pr
   return obstacle;
 }
 
+/** @internal */
 export async function wipeIndex({ state: { writer } }: Chain): Promise<void> {
   if (writer instanceof Qcow2Writer) await replaceIndex(writer, undefined);
 }

@@ -7,6 +7,7 @@ export const MAX_SNAPSHOT_TABLE_BYTES = 64 * MiB;
 export const MAX_SNAPSHOT_EXTRA_BYTES = KiB;
 export const MAX_SNAPSHOT_NAME_BYTES = 255;
 
+/** @internal */
 export const SNAPSHOT_HEAD = struct({
   l1TableOffset: u64,
   l1Size: u32,

@@ -8,6 +8,7 @@ import { onUnreadable } from "./sealed.js";
 
 export const REQUESTS_AT_ONCE = 8;
 
+/** @internal */
 export type BackupSummary = { name: string; id: string } & Manifest;
 
 export interface DiskStats {
@@ -17,14 +18,14 @@ export interface DiskStats {
   storedBytes: number;
 }
 
-/** What some backups need. */
+/** What some backups need. @internal */
 export interface Usage {
   ids: string[];
   recipes: Set<string>;
   chunks: ChunkSet;
 }
 
-/** By name, then oldest first. One whose manifest is damaged is left out with a notice. */
+/** By name, then oldest first. One whose manifest is damaged is left out with a notice. @internal */
 export async function listBackups(
   repository: Repository,
   { name: only, onNotice }: JobOptions & { name?: string } = {},
@@ -61,7 +62,7 @@ export async function popularBytes({ store }: Repository): Promise<number> {
   return total;
 }
 
-/** What the backups of a disk need: by their maps alone, or, if `exact`, by reading every recipe as well. */
+/** What the backups of a disk need: by their maps alone, or, if `exact`, by reading every recipe as well. @internal */
 export async function usageOf(repository: Repository, keys: DiskKeys, exact = false): Promise<Usage> {
   const usage: Usage = { ids: await backupIdsOf(repository, keys.name), recipes: new Set(), chunks: new ChunkSet() };
   await inParallel(usage.ids, REQUESTS_AT_ONCE, async (id) => {

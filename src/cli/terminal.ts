@@ -9,7 +9,7 @@ let barShown = false;
 let unwritten = "";
 
 /** Names come from images, and images from strangers: they must not be able to drive a terminal. */
-export function escapeControls(text: string): string {
+function escapeControls(text: string): string {
   return text.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, (character) =>
     character === "\t" ? character : `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );

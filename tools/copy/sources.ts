@@ -13,15 +13,18 @@ export interface SnapshotOption {
   snapshot?: SnapshotSelector;
 }
 
+/** @internal */
 export async function openSource(path: string, options: SourceOptions & SnapshotOption): Promise<Chain> {
   if (options.snapshot === undefined) return openChain(path, { ...options, readOnly: true });
   return (await import("../internal-snapshot.js")).openInternalSnapshot(path, options.snapshot, options);
 }
 
+/** @internal */
 export function holdsBitmaps(layer: Layer | undefined): boolean {
   return layer?.format === "qcow2" && layer.header.version >= 3;
 }
 
+/** @internal */
 export function concatenate(parts: readonly Source[]): Source {
   if (parts.length === 1) return parts[0];
   const starts = [0];
@@ -55,7 +58,7 @@ function asLocalFault(error: unknown): SvdError {
   throw error;
 }
 
-/** Reads zeroes in place of the sectors that cannot be read, and tells of each such range. */
+/** Reads zeroes in place of the sectors that cannot be read, and tells of each such range. @internal */
 export function salvaging(source: Source, { onNotice }: JobOptions): Source {
   return {
     size: source.size,

@@ -47,6 +47,7 @@ export interface ExportRequest extends ExportSettings {
   openRemote?: SourceOptions["openRemote"];
 }
 
+/** @internal */
 export interface Served {
   readonly request: ExportRequest;
   /** Where `request.image` led when the export began. */
@@ -58,6 +59,7 @@ export interface Served {
   readonly ending: AbortController;
 }
 
+/** @internal */
 export class Exports {
   readonly nbd: NbdServer;
   /** How every image is opened. */

@@ -17,6 +17,7 @@ export interface ImageChoice {
   platform?: string;
 }
 
+/** @internal */
 export interface Layer {
   name: string;
   /** The tar archive, unpacked. It fails at its end if it is not what the image says. */
@@ -137,7 +138,7 @@ function choose(all: Candidate[], { tag, platform }: ImageChoice): Candidate {
   });
 }
 
-/** Base first. */
+/** Base first. @internal */
 export async function findLayers(bundle: Bundle, choice: ImageChoice): Promise<Layer[]> {
   const index = await readJson(bundle, "index.json");
   const manifest = index === undefined ? await readJson(bundle, "manifest.json") : undefined;

@@ -121,7 +121,7 @@ async function flatten(source: string, workspace: Workspace, options: FlattenOpt
   return path;
 }
 
-/** Returns the path of a raw image in the workspace. */
+/** Returns the path of a raw image in the workspace. @internal */
 export function flattenContainer(source: string, workspace: Workspace, options: FlattenOptions = {}): Promise<string> {
   return flatten(source, workspace, options).catch((error) => Promise.reject(toSvdError(error, source)));
 }

@@ -12,14 +12,14 @@ export interface PairOptions extends SourceOptions {
   secondFormat?: ImageFormat;
 }
 
-/** A range that each chain maps in one way. Past the end of a chain, its place is undefined. */
+/** A range that each chain maps in one way. Past the end of a chain, its place is undefined. @internal */
 export interface Stretch extends Range {
   places: [Place | undefined, Place | undefined];
   /** The tables alone prove that both read alike. */
   same: boolean;
 }
 
-/** Layers that the chains have in common are opened once. */
+/** Layers that the chains have in common are opened once. @internal */
 export async function withPair<T>(
   paths: [string, string],
   options: PairOptions,
@@ -31,16 +31,18 @@ export async function withPair<T>(
   );
 }
 
-/** For each layer, base first, a text that is equal only for the same files read in the same way. */
+/** For each layer, base first, a text that is equal only for the same files read in the same way. @internal */
 export function layerKeys(chain: Chain): string[] {
   const keyOf = (layer: Layer): string => layer.files.map((file) => file.descriptor.state.id).join();
   return chain.state.links.map(({ layer, path }) => `${layer.format} ${keyOf(layer) || path}`);
 }
 
+/** @internal */
 export function isZeroPlace(place: Place | undefined): boolean {
   return place === undefined || readsAsZero(place);
 }
 
+/** @internal */
 export async function* sideBySide(chains: [Chain, Chain], signal?: AbortSignal): AsyncGenerator<Stretch[]> {
   const keys = chains.map(layerKeys);
   const sides = chains.map((chain) => ({ batches: placesOf(chain, { signal }), places: [] as Place[], next: 0 }));
