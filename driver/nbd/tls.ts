@@ -34,8 +34,9 @@ async function readCredential(file: string): Promise<Buffer> {
 }
 
 async function certificateOptions(folder: string, verifyPeer: boolean): Promise<TlsOptions> {
-  // What stands around the PEM blocks may be in any code page.
-  const read = async (name: string) => decodeText(await readCredential(join(folder, name)), { fatal: false });
+  // Not fatal: remarks may be in any code page. Bytes again, since Node takes an empty string for no file at all.
+  const read = async (name: string) =>
+    Buffer.from(decodeText(await readCredential(join(folder, name)), { fatal: false }));
   const identity = { cert: await read("server-cert.pem"), key: await read("server-key.pem") };
   if (!verifyPeer) return identity;
   const ca = await read("ca-cert.pem");

@@ -193,3 +193,9 @@ test.each([
   const { port } = await serveSecretly({ certificates: saved() });
   expect(await qemuIo(port, `tls-creds-x509,dir=${folder}`, "read 0 512")).toMatchObject({ code: 0 });
 });
+
+test.each(["server-cert.pem", "server-key.pem"])("an empty %s is refused at the start", async (name) => {
+  const folder = await certificateFolder();
+  writeFileSync(join(folder, name), "");
+  await expect(serveSecretly({ certificates: folder })).rejects.toThrow("unusable TLS credentials");
+});
