@@ -20,3 +20,4 @@ export { type ResizeOptions, resize } from "../tools/resize.js";
 export { type ServeOptions, type Server, serve } from "../tools/serve.js";
 export { snapshot } from "../tools/snapshot.js";
 export { type StreamOptions, stream } from "../tools/stream.js";
+export type { PairOptions } from "../tools/survey/side-by-side.js";

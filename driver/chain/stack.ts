@@ -97,8 +97,9 @@ export class Stack {
           location,
           target.subarray(location.offset - offset, location.offset - offset + location.length),
         );
-      if (locations.length === 1 || isTurnBrief()) for (const location of locations) await readOne(location);
-      else await inParallel(locations, Math.min(PARALLEL_READS, locations.length), readOne);
+      const rest = isTurnBrief() ? await this.#readInTurns(locations, offset, target) : locations;
+      if (rest.length === 1) await readOne(rest[0]);
+      else if (rest.length > 1) await inParallel(rest, Math.min(PARALLEL_READS, rest.length), readOne);
       const last = locations[locations.length - 1];
       done = last.offset + last.length - offset;
     }
@@ -220,6 +221,16 @@ export class Stack {
       unpin();
     }
     return locations;
+  }
+
+  /** Reads one by one what needs no waiting, and returns the rest. Lanes would all take their step in one turn. */
+  async #readInTurns(locations: Location[], targetOffset: number, target: Buffer): Promise<Location[]> {
+    const rest: Location[] = [];
+    for (const location of locations) {
+      await shareEventLoop();
+      if (!this.tryRead(location.offset, target, location.offset - targetOffset, location.length)) rest.push(location);
+    }
+    return rest;
   }
 
   async #readLocation(

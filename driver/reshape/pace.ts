@@ -18,7 +18,7 @@ const REST_FOR_WORK = 14;
 const REST_FOR_STORAGE = 3;
 const LONGEST_REST_MS = 1000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
-/** Copied at a time, in the event loop. The thread pool would take a core from the guest for longer. */
+/** Copied at a time, in brief turns of the event loop. The thread pool would take a core from the guest for longer. */
 const STEP_BYTES = 256 * KiB;
 
 /** Running totals, in ms. */
