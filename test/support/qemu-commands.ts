@@ -88,9 +88,8 @@ export const COMMANDS = {
       ],
       ["-n"],
     ]);
-    // Version 2 cannot mark zeroes. QEMU writes them out even where the backing file shows zeroes already.
-    // And with a large -S, QEMU also leaves out some shorter runs.
-    const ownLayout = (flags.includes("-B") && options.includes("compat=0.10")) || flags.at(-1) === "64k";
+    // With a large -S, QEMU also leaves out some shorter runs of zeroes.
+    const ownLayout = flags.at(-1) === "64k";
     if (flags[0] !== "-n")
       return { args: ["convert", ...flags, source.name, name], changes: [name], output: "text", ownLayout };
     if (source.chain.includes(other.name) || other.chain.includes(source.name)) return undefined;
