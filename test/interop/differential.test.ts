@@ -11,24 +11,19 @@ import { scratch } from "../support/scratch.js";
 const HOST_KEYS = ["actual-size", "image-end-offset", "fragmented-clusters", "date-sec", "date-nsec", "svd"];
 const parse = (text) => JSON.parse(text, (key, value) => (HOST_KEYS.includes(key) ? undefined : value));
 
-/** Where two maps of one content differ, as `describe` tells. svd may leave out zeroes that QEMU writes. */
-function differences(ours, theirs, describe) {
+/**
+ * Where svd holds data and QEMU, for the same content, holds none or lets a lower layer show. How zeroes are marked is
+ * each program's own choice, and holes in a raw layer are the host's.
+ */
+function extraData(ours, theirs, chain) {
   const starts = new Set([...ours, ...theirs].map(({ start }) => start));
-  return [...starts].flatMap((start) => {
+  return [...starts].filter((start) => {
     const [mine, reference] = [ours, theirs].map((map) => map.findLast((entry) => entry.start <= start));
-    const agree = describe(mine) === describe(reference) || (reference.data && !mine.data);
-    return agree ? [] : [`${start}: ${describe(mine)}, not ${describe(reference)}`];
+    return mine.data && chain[mine.depth].format !== "raw" && !(reference.data && reference.depth <= mine.depth);
   });
 }
 
-/** Where the host file has holes is left out: that is a matter of sizes on disk. */
-function kindOf({ depth, present, data }, chain) {
-  return chain[depth].format === "raw"
-    ? `${depth} raw`
-    : `${depth} ${data ? "data" : present ? "zero" : "unallocated"}`;
-}
-
-async function compareImage(name, ours, theirs, { alike = [], ownLayout }) {
+async function compareImage(name, ours, theirs, { ownLayout }) {
   const inOurs = (...args) => run("qemu-img", args, { cwd: ours });
   const inTheirs = (...args) => run("qemu-img", args, { cwd: theirs });
   const [info, map] = [
@@ -47,11 +42,7 @@ async function compareImage(name, ours, theirs, { alike = [], ownLayout }) {
   expect(ourInfo).toEqual(theirInfo);
   await inOurs("compare", name, `${theirs}/${name}`);
   expect(ourMap).toEqual(theirMapOfOurs);
-  const allocation = (entry) => {
-    const kind = kindOf(entry, theirInfo);
-    return alike.includes(kind) ? alike[0] : kind;
-  };
-  if (!ownLayout) expect(differences(ourMap, theirMap, allocation)).toEqual([]);
+  if (!ownLayout) expect(extraData(ourMap, theirMap, theirInfo)).toEqual([]);
   if (theirInfo[0].format === "qcow2") await inOurs("check", name);
   return { name, ...theirInfo[0], chain: theirInfo.map(({ filename }) => filename) };
 }
@@ -83,7 +74,8 @@ test("svd and qemu-img make the same of any sequence of commands", async () => {
       try {
         const [mine, reference] = await Promise.all([
           attemptSvd(plan.args, { cwd: ours }),
-          attempt("qemu-img", plan.args, { cwd: theirs }),
+          // A copy has other holes, which `measure` would count.
+          attempt("qemu-img", plan.args, { cwd: plan.changes.length > 0 ? theirs : ours }),
         ]);
         expect(mine.code, `exit code (${mine.stderr}${reference.stderr})`).toBe(reference.code);
         if (plan.output === "text") expect(mine.stdout).toBe(reference.stdout);

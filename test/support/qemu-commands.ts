@@ -1,7 +1,6 @@
 // Command lines that svd and qemu-img must treat alike. Each function gets the images so far, oldest first and as
 // `qemu-img info` describes them, and returns the arguments, the images that they change, and what to compare.
-// `alike` lists the kinds of range, by depth, that the two programs may choose between for the same content;
-// with `ownLayout`, any.
+// With `ownLayout`, svd may allocate more than qemu-img does.
 // An image only ever stands on an older one, so no chain loops.
 import fc from "fast-check";
 
@@ -43,9 +42,8 @@ export const COMMANDS = {
     const flags = pick([[], [], ["--shrink"], ["--shrink"], ["--preallocation=metadata"], ["--preallocation=full"]]);
     const size = pick([...SIZES, "+1M", "+512", "+70k", "-100k", "-9M", "+1000"]);
     const args = ["resize", "-f", image.format, ...flags, image.name, size];
-    // New space reads as zeroes. svd marks it so only as far as a backing file reaches, and maps all that it preallocates.
-    const alike = ["0 zero", "0 unallocated", ...(flags[0]?.startsWith("--preallocation") ? ["0 data"] : [])];
-    return { args, changes: [image.name], output: "text", alike };
+    // svd maps all that it preallocates.
+    return { args, changes: [image.name], output: "text", ownLayout: flags[0]?.startsWith("--preallocation") };
   },
 
   rebase({ images, pick }) {
@@ -55,8 +53,6 @@ export const COMMANDS = {
     return {
       args: ["rebase", ...pick([[], [], ["-u"]]), ...target, image.name],
       changes: [image.name],
-      // Where QEMU copies zeroes, svd marks them.
-      alike: ["0 zero", "0 data"],
       output: "text",
     };
   },
