@@ -15,15 +15,17 @@ const parse = (text) => JSON.parse(text, (key, value) => (HOST_KEYS.includes(key
  * Where svd holds data and QEMU, for the same content, holds none or lets a lower layer show. How zeroes are marked is
  * each program's own choice, and holes in a raw layer are the host's.
  */
-function extraData(ours, theirs, chain) {
+function extraData(ours, theirs, chain, slackBytes) {
   const starts = new Set([...ours, ...theirs].map(({ start }) => start));
   return [...starts].filter((start) => {
     const [mine, reference] = [ours, theirs].map((map) => map.findLast((entry) => entry.start <= start));
-    return mine.data && chain[mine.depth].format !== "raw" && !(reference.data && reference.depth <= mine.depth);
+    if (!mine.data || chain[mine.depth].format === "raw") return false;
+    const length = Math.min(mine.start + mine.length, reference.start + reference.length) - start;
+    return length >= slackBytes && !(reference.data && reference.depth <= mine.depth);
   });
 }
 
-async function compareImage(name, ours, theirs, { ownLayout }) {
+async function compareImage(name, ours, theirs, { slackBytes = 0 }) {
   const inOurs = (...args) => run("qemu-img", args, { cwd: ours });
   const inTheirs = (...args) => run("qemu-img", args, { cwd: theirs });
   const [info, map] = [
@@ -42,7 +44,7 @@ async function compareImage(name, ours, theirs, { ownLayout }) {
   expect(ourInfo).toEqual(theirInfo);
   await inOurs("compare", name, `${theirs}/${name}`);
   expect(ourMap).toEqual(theirMapOfOurs);
-  if (!ownLayout) expect(extraData(ourMap, theirMap, theirInfo)).toEqual([]);
+  expect(extraData(ourMap, theirMap, theirInfo, slackBytes)).toEqual([]);
   if (theirInfo[0].format === "qcow2") await inOurs("check", name);
   return { name, ...theirInfo[0], chain: theirInfo.map(({ filename }) => filename) };
 }

@@ -1,6 +1,6 @@
 // Command lines that svd and qemu-img must treat alike. Each function gets the images so far, oldest first and as
 // `qemu-img info` describes them, and returns the arguments, the images that they change, and what to compare.
-// With `ownLayout`, svd may allocate more than qemu-img does.
+// svd may allocate runs shorter than `slackBytes` that qemu-img leaves out.
 // An image only ever stands on an older one, so no chain loops.
 import fc from "fast-check";
 
@@ -43,7 +43,12 @@ export const COMMANDS = {
     const size = pick([...SIZES, "+1M", "+512", "+70k", "-100k", "-9M", "+1000"]);
     const args = ["resize", "-f", image.format, ...flags, image.name, size];
     // svd maps all that it preallocates.
-    return { args, changes: [image.name], output: "text", ownLayout: flags[0]?.startsWith("--preallocation") };
+    return {
+      args,
+      changes: [image.name],
+      output: "text",
+      slackBytes: flags[0]?.startsWith("--preallocation") ? Infinity : 0,
+    };
   },
 
   rebase({ images, pick }) {
@@ -84,10 +89,10 @@ export const COMMANDS = {
       ],
       ["-n"],
     ]);
-    // With a large -S, QEMU also leaves out some shorter runs of zeroes.
-    const ownLayout = flags.at(-1) === "64k";
+    // svd looks for zeroes in aligned blocks of the -S size, and QEMU by sectors. One run may span two blocks.
+    const slackBytes = 2 * (flags.at(-1) === "64k" ? 65_536 : 4096);
     if (flags[0] !== "-n")
-      return { args: ["convert", ...flags, source.name, name], changes: [name], output: "text", ownLayout };
+      return { args: ["convert", ...flags, source.name, name], changes: [name], output: "text", slackBytes };
     if (source.chain.includes(other.name) || other.chain.includes(source.name)) return undefined;
     return { args: ["convert", "-n", "-O", other.format, source.name, other.name], changes: [other.name] };
   },
