@@ -90,7 +90,9 @@ export const COMMANDS = {
       ["-n"],
     ]);
     // svd looks for zeroes in aligned blocks of the -S size, and QEMU by sectors. One run may span two blocks.
-    const slackBytes = 2 * (flags.at(-1) === "64k" ? 65_536 : 4096);
+    // In an overlay, svd also fills a cluster that is zeroed in part, where QEMU may mark all of it.
+    const clusterBytes = flags.includes("-B") ? 1024 * Number(/cluster_size=(\d+)k/.exec(options)?.[1] ?? 0) : 0;
+    const slackBytes = 2 * Math.max(clusterBytes, flags.at(-1) === "64k" ? 65_536 : 4096);
     if (flags[0] !== "-n")
       return { args: ["convert", ...flags, source.name, name], changes: [name], output: "text", slackBytes };
     if (source.chain.includes(other.name) || other.chain.includes(source.name)) return undefined;
