@@ -25,7 +25,10 @@ async function answer(store: Store, request: IncomingMessage): Promise<[status: 
     const contents = (await listAll(store, url.searchParams.get("prefix") ?? "")).map(
       ({ key, sizeBytes }) => `<Contents><Key>${key}</Key><Size>${sizeBytes}</Size></Contents>`,
     );
-    return [200, Buffer.from(`<ListBucketResult>${contents.join("")}</ListBucketResult>`)];
+    return [
+      200,
+      Buffer.from(`<ListBucketResult><IsTruncated>false</IsTruncated>${contents.join("")}</ListBucketResult>`),
+    ];
   }
   const [, first, last] = /^bytes=(\d+)-(\d+)$/.exec(request.headers.range ?? "")?.map(Number) ?? [];
   const range = first === undefined ? undefined : { offset: first, length: last - first + 1 };
