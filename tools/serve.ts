@@ -25,6 +25,8 @@ export interface ServeOptions extends OpenOptions, ExportSettings {
   maxConnections?: number;
   /** @internal Sockets that already listen, in place of an address. */
   listenFds?: number[];
+  /** @internal Runs each live snapshot. */
+  aroundSnapshot?: <T>(take: () => Promise<T>) => Promise<T>;
 }
 
 export interface Server {
@@ -53,7 +55,7 @@ export async function startServer(
     for await (const request of requests) await exports.add(request);
     for (const address of addressesOf(options)) await nbd.listen(address);
     if (controlPath !== undefined || metrics) {
-      control = await (await import("./daemon/control.js")).startControl(exports, { controlPath, metrics });
+      control = await (await import("./daemon/control.js")).startControl(exports, options);
     }
   } catch (error) {
     await close().catch(() => {});

@@ -9,10 +9,17 @@ export async function startLean<T>(start: () => Promise<T>): Promise<T> {
   setFlagsFromString("--semi-space-growth-factor=1");
   // Waking threads for so small a heap takes longer than they save.
   setFlagsFromString("--no-parallel-scavenge");
-  setFlagsFromString("--no-turbofan");
+  return withoutOptimising(start);
+}
+
+let rareJobs = 0;
+
+/** For work that runs too seldom to repay the compiler, whose threads would take a core from a guest meanwhile. */
+export async function withoutOptimising<T>(work: () => Promise<T>): Promise<T> {
+  if (rareJobs++ === 0) setFlagsFromString("--no-turbofan");
   try {
-    return await start();
+    return await work();
   } finally {
-    setFlagsFromString("--turbofan");
+    if (--rareJobs === 0) setFlagsFromString("--turbofan");
   }
 }

@@ -15,7 +15,13 @@ function waitSeconds(query: URLSearchParams): number {
   throw new SvdError("INVALID_ARGUMENT", `wait takes 0 to ${MAX_WAIT_SECONDS} seconds`);
 }
 
-function apiRoutes(daemon: Daemon): Routes {
+interface ControlOptions {
+  controlPath?: string;
+  metrics?: { host?: string; port: number };
+  aroundSnapshot?: <T>(take: () => Promise<T>) => Promise<T>;
+}
+
+function apiRoutes(daemon: Daemon, { aroundSnapshot = (take) => take() }: ControlOptions): Routes {
   const { exports, jobs } = daemon;
   return {
     "/v1/status": { GET: () => daemon.status() },
@@ -24,7 +30,7 @@ function apiRoutes(daemon: Daemon): Routes {
       GET: ({ id }) => daemon.describe(exports.named(id)),
       DELETE: ({ id }) => exports.remove(id).then(() => ({})),
     },
-    "/v1/snapshots": { POST: ({ body }) => daemon.snapshot(parseSnapshots(body)) },
+    "/v1/snapshots": { POST: ({ body }) => aroundSnapshot(() => daemon.snapshot(parseSnapshots(body))) },
     "/v1/jobs": { POST: ({ body }) => daemon.startJob(parseJob(body)) },
     "/v1/jobs/*": {
       GET: ({ id, query }) => jobs.wait(id, waitSeconds(query)),
@@ -33,14 +39,12 @@ function apiRoutes(daemon: Daemon): Routes {
   };
 }
 
-export async function startControl(
-  exports: Exports,
-  { controlPath, metrics }: { controlPath?: string; metrics?: { host?: string; port: number } },
-): Promise<{ close(): Promise<void> }> {
+export async function startControl(exports: Exports, options: ControlOptions): Promise<{ close(): Promise<void> }> {
+  const { controlPath, metrics } = options;
   const daemon = new Daemon(exports);
   const scraper = once(async () => (await import("./metrics.js")).scraperOf(daemon));
   const metricsRoute: Routes = { "/metrics": { GET: async () => (await scraper())() } };
-  const api = new JsonServer({ ...apiRoutes(daemon), ...metricsRoute });
+  const api = new JsonServer({ ...apiRoutes(daemon, options), ...metricsRoute });
   const scrapes = new JsonServer(metricsRoute);
   const close = (): Promise<void> => settleAll([api.stop(), scrapes.stop()]);
   try {

@@ -3,7 +3,7 @@ import { basename } from "node:path";
 import type { ExportRequest } from "../../../tools/daemon/exports.js";
 import { startServer } from "../../../tools/serve.js";
 import { defineCommand } from "../command.js";
-import { startLean } from "../engine.js";
+import { startLean, withoutOptimising } from "../engine.js";
 import { SERVE_FLAGS, serveOptions } from "../serve-flags.js";
 import { repositoryOpener, resolveServed, SERVE_REPOSITORY_FLAGS } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
@@ -40,7 +40,11 @@ export default defineCommand({
       }
     }
     const server = await startLean(() =>
-      startServer(requests(), { ...options, openRemote: repositoryOpener(flags, job) }),
+      startServer(requests(), {
+        ...options,
+        openRemote: repositoryOpener(flags, job),
+        aroundSnapshot: withoutOptimising,
+      }),
     );
     let removePidFile: (() => void) | undefined;
     try {
