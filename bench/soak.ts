@@ -11,7 +11,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Disk } from "../driver/disk.js";
 import { connectNbd } from "../driver/nbd/client.js";
 import { KiB, MiB } from "../format/units.js";
-import { ControlClient } from "../tools/daemon/control-client.js";
+import { ControlClient } from "../tools/control/client.js";
 import { figure, markdownTable, median, run, SVD, svd } from "./measure.js";
 
 const MINUTES = Number(process.argv[2] ?? 20);

@@ -15,3 +15,17 @@ export const counters: Counters = { hits: 0, misses: 0, walks: 0, hostReads: 0, 
 export function readCounters(): Counters {
   return { ...counters };
 }
+
+export interface ExportCounters {
+  /** Clients attached now. */
+  connections: number;
+  totalConnections: number;
+  requests: number;
+  reads: number;
+  writes: number;
+  flushes: number;
+  readBytes: number;
+  writtenBytes: number;
+  /** Requests that were answered with an error. */
+  errors: number;
+}

@@ -6,7 +6,7 @@ import { build } from "esbuild";
 const { dependencies, version } = JSON.parse(readFileSync("package.json", "utf8"));
 
 // A worker thread's entry point is named NAME.worker.ts, and becomes dist/NAME.worker.js.
-const workers = ["tools", "repository", "driver"]
+const workers = ["server", "tools", "repository", "driver"]
   .flatMap((folder) => readdirSync(folder, { recursive: true }).map((file) => `${folder}/${file}`))
   .filter((file) => file.endsWith(".worker.ts"))
   .map((file) => [basename(file, ".ts"), file]);
@@ -46,7 +46,7 @@ const options = {
 
 // esbuild makes a chunk for each set of entry points that share code, which would cut the driver into dozens of files
 // to load at every start. It stays in one if every entry point imports all of it.
-const CORE = "tools/serve.ts";
+const CORE = "server/serve.ts";
 const { inputs, outputs } = (await build({ ...options, write: false, metafile: true })).metafile;
 const core = new Set([CORE]);
 for (const file of core) {

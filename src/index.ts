@@ -1,8 +1,9 @@
 export { type Counters, readCounters } from "../driver/counters.js";
 export type { Disk, Extent, Range, ZeroOptions } from "../driver/disk.js";
 export type { JobOptions, Progress } from "../driver/job.js";
-export type { TlsCredentials } from "../driver/nbd/tls.js";
 export { type ErrorCode, SvdError } from "../format/error.js";
+export type { TlsCredentials } from "../server/nbd/tls.js";
+export { type ServeOptions, type Server, serve } from "../server/serve.js";
 export { type CheckOptions, type CheckResult, check } from "../tools/check.js";
 export { type CommitOptions, commit } from "../tools/commit.js";
 export { type CompareOptions, type Comparison, compare } from "../tools/compare.js";
@@ -17,7 +18,6 @@ export type { ImageFormat, ImageOptions } from "../tools/new-image/options.js";
 export { type OpenOptions, openDisk, type SourceOptions, type TrustOptions } from "../tools/open.js";
 export { type RebaseOptions, rebase } from "../tools/rebase.js";
 export { type ResizeOptions, resize } from "../tools/resize.js";
-export { type ServeOptions, type Server, serve } from "../tools/serve.js";
 export { snapshot } from "../tools/snapshot.js";
 export { type StreamOptions, stream } from "../tools/stream.js";
 export type { PairOptions } from "../tools/survey/side-by-side.js";

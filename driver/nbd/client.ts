@@ -14,11 +14,11 @@ import {
   type Range,
   type ZeroOptions,
 } from "../disk.js";
+import { checkSocketPath } from "../host/socket-path.js";
 import { settleAll } from "../job.js";
 import { RangeLock } from "../range-lock.js";
 import { Channel } from "./client-channel.js";
 import { negotiate, type Terms } from "./client-handshake.js";
-import { checkSocketPath } from "./listen.js";
 import { Wire } from "./wire.js";
 import { WireReader } from "./wire-reader.js";
 

@@ -1,5 +1,5 @@
 // What the commands that take --control share.
-import type { ControlClient } from "../../tools/daemon/control-client.js";
+import type { ControlClient } from "../../tools/control/client.js";
 import { refuse } from "./usage.js";
 
 /** These say where an image may lead. The server has settled that, and to ignore them would mislead. */
@@ -16,5 +16,5 @@ export async function connectControl(
   for (const name of OFFLINE_ONLY) {
     if (flags[name] !== undefined) refuse(`--${name} cannot go with --control; give it to svd serve`);
   }
-  return new (await import("../../tools/daemon/control-client.js")).ControlClient(socketPath, { signal });
+  return new (await import("../../tools/control/client.js")).ControlClient(socketPath, { signal });
 }

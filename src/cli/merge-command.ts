@@ -1,7 +1,7 @@
 // What stream, commit and drop share.
 import type { JobOptions } from "../../driver/job.js";
 import { parseSize } from "../../format/size-text.js";
-import type { JobRequest } from "../../tools/daemon/api.js";
+import type { JobRequest } from "../../tools/control/api.js";
 import { type ControlFlags, connectControl } from "./control.js";
 import { CONTROL_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FLAG } from "./flags.js";
 

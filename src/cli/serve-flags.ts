@@ -1,10 +1,10 @@
 // The flags of `svd serve`, under qemu-nbd's names wherever it has them.
 import type { InferredOptionTypes } from "yargs";
-import type { TlsCredentials } from "../../driver/nbd/tls.js";
 import { parseSize } from "../../format/size-text.js";
-import type { Tuning } from "../../tools/daemon/tuned-disk.js";
+import type { TlsCredentials } from "../../server/nbd/tls.js";
+import type { ServeOptions } from "../../server/serve.js";
+import type { Tuning } from "../../server/tuned-disk.js";
 import { splitOptions } from "../../tools/new-image/options.js";
-import type { ServeOptions } from "../../tools/serve.js";
 import { IMAGE_FLAGS, QUIET_FLAG } from "./flags.js";
 import { CACHE_FLAG } from "./qemu-flags.js";
 import { snapshotName } from "./target-flags.js";

@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { KiB, MiB } from "../../format/units.js";
 import { expectSameBytes, noise } from "../support/bytes.js";
 import { MemoryDisk } from "../support/memory-disk.js";
-import { EagerDisk, serveDisk } from "../support/nbd.js";
+import { EagerDisk, offer, serveDisk } from "../support/nbd.js";
 import { run } from "../support/process.js";
 import { qemu } from "../support/qemu.js";
 
@@ -13,7 +13,7 @@ test("nbdinfo lists every export with its description, abilities and contexts", 
   const { server, uri } = await serveDisk(new MemoryDisk(Buffer.alloc(MiB)));
   const contexts = { "qemu:allocation-depth": async (_offset, length) => [{ length, flags: 1 }] };
   const disk = new MemoryDisk(Buffer.alloc(1000));
-  server.addExport({ name: "día 1/a?b", description: "Monday", disk, readOnly: true, contexts });
+  offer(server, { name: "día 1/a?b", description: "Monday", disk, readOnly: true, contexts });
   const { exports, protocol } = JSON.parse(await run("nbdinfo", ["--list", "--json", uri]));
   expect(protocol).toBe("newstyle-fixed");
   const can = { can_cache: true, can_df: true, can_flush: true, can_fua: true, can_multi_conn: true };
@@ -55,14 +55,14 @@ test.each([
 ])("nbdcopy fills and reads a disk of an odd size over several connections on %s", async (_, address, size) => {
   const content = noise(20 * MiB + 77).fill(0, MiB, 3 * MiB);
   const disk = new EagerDisk(Buffer.alloc(content.length, 0xff));
-  const { uri, at, server } = await serveDisk(disk, { address });
+  const { uri, at, counters } = await serveDisk(disk, { address });
   const flags = ["--connections=4", "--threads=4", `--request-size=${size}`];
   writeFileSync(at("in"), content);
   await run("nbdcopy", [...flags, "--flush", at("in"), uri]);
   expectSameBytes(disk.content, content);
   await run("nbdcopy", [...flags, uri, at("out")]);
   expectSameBytes(readFileSync(at("out")), content);
-  expect(server.counters("")).toMatchObject({ totalConnections: 8, errors: 0 });
+  expect(counters).toMatchObject({ totalConnections: 8, errors: 0 });
 });
 
 test("qemu-io writes, zeroes, discards and reads at any alignment", async () => {
@@ -83,11 +83,11 @@ test("qemu-img reads an export whose size is not a multiple of 512", async () =>
 });
 
 test.each(["4k", "512-256k"])("fio verifies random writes of %s at depth 32", async (sizes) => {
-  const { uri, at, server } = await serveDisk(new EagerDisk(Buffer.alloc(16 * MiB)));
+  const { uri, at, counters } = await serveDisk(new EagerDisk(Buffer.alloc(16 * MiB)));
   const blocks = sizes.includes("-") ? `--bsrange=${sizes}` : `--bs=${sizes}`;
   const job = ["--name=v", "--ioengine=nbd", `--uri=${uri}`, "--rw=randwrite", "--iodepth=32", "--size=16M", blocks];
   await run("fio", [...job, "--verify=crc32c", "--verify_fatal=1"], { cwd: at() });
-  const { readBytes, writtenBytes } = server.counters("");
+  const { readBytes, writtenBytes } = counters;
   expect(writtenBytes).toBeGreaterThan(15 * MiB);
   expect(readBytes).toBe(writtenBytes);
 });

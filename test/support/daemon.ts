@@ -1,8 +1,8 @@
 import { onTestFinished } from "vitest";
 import { connectNbd } from "../../driver/nbd/client.js";
-import { ControlClient } from "../../tools/daemon/control-client.js";
+import { startServer } from "../../server/serve.js";
+import { ControlClient } from "../../tools/control/client.js";
 import { closing } from "../../tools/open.js";
-import { startServer } from "../../tools/serve.js";
 import { readDisk } from "./bytes.js";
 import { serve } from "./process.js";
 import { qemu } from "./qemu.js";

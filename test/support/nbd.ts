@@ -1,7 +1,8 @@
 import { connect } from "node:net";
 import fc from "fast-check";
 import { onTestFinished } from "vitest";
-import { NbdServer } from "../../driver/nbd/server.js";
+import { Export } from "../../server/export.js";
+import { NbdServer } from "../../server/nbd/server.js";
 import { MemoryDisk } from "./memory-disk.js";
 import { scratch } from "./scratch.js";
 
@@ -21,15 +22,22 @@ export class EagerDisk extends MemoryDisk {
   }
 }
 
+/** Adds an export, and returns its live counters. */
+export function offer(server, { contexts, ...options }) {
+  const exported = new Export(options);
+  server.addExport(exported, contexts);
+  return exported.counters;
+}
+
 /** Serves `disk` as the default export, on a Unix socket, until the running test ends. */
 export async function serveDisk(disk, { exportOptions, address, ...options } = {}) {
   const at = scratch();
   const notices = [];
   const server = new NbdServer({ onNotice: (message) => notices.push(message), stallTimeoutMs: 200, ...options });
   onTestFinished(() => server.close());
-  server.addExport({ name: "", disk, ...exportOptions });
+  const counters = offer(server, { name: "", disk, ...exportOptions });
   await server.listen(address ?? { socketPath: at("nbd.sock") });
-  return { server, uri: server.uri(), socketPath: at("nbd.sock"), notices, at };
+  return { server, counters, uri: server.uri(), socketPath: at("nbd.sock"), notices, at };
 }
 
 // What follows spells the protocol out apart from format/nbd, so that a mistake there cannot hide itself.

@@ -2,7 +2,7 @@ import { basename, dirname } from "node:path";
 import type { BackupResult } from "../../repository/backup/create.js";
 import { checkName, newVersionId } from "../../repository/names.js";
 import type { Repository } from "../../repository/repository.js";
-import { ControlClient } from "../daemon/control-client.js";
+import { ControlClient } from "../control/client.js";
 import { type BackupOptions, backup } from "./backup.js";
 
 export interface LiveBackupOptions extends BackupOptions {

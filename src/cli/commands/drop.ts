@@ -18,7 +18,7 @@ export default defineCommand({
     const options = sourceOptions(flags, job);
     await runMerge(flags, request, job, async (speed) => {
       if (!flags.delete) return drop(layer, flags.from, { ...options, speed });
-      const { merge } = await import("../../../tools/daemon/merge.js");
+      const { merge } = await import("../../../server/control/merge.js");
       await closing(await openChain(flags.from, options), (chain) =>
         merge(chain, undefined, { ...request, speed }, job),
       );

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { basename } from "node:path";
-import type { ExportRequest } from "../../../tools/daemon/exports.js";
-import { startServer } from "../../../tools/serve.js";
+import type { ExportRequest } from "../../../server/exports.js";
+import { startServer } from "../../../server/serve.js";
 import { defineCommand } from "../command.js";
 import { startLean, withoutOptimising } from "../engine.js";
 import { SERVE_FLAGS, serveOptions } from "../serve-flags.js";

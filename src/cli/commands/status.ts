@@ -1,5 +1,5 @@
 import { formatSize } from "../../../format/size-text.js";
-import type { ExportStatus, JobStatus, ServerStatus } from "../../../tools/daemon/api.js";
+import type { ExportStatus, JobStatus, ServerStatus } from "../../../tools/control/api.js";
 import { defineCommand } from "../command.js";
 import { connectControl } from "../control.js";
 import { CONTROL_FLAG, OUTPUT_FLAG } from "../flags.js";

@@ -4,7 +4,7 @@ import { settleAll } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
 import { create, serve } from "../../../src/index.js";
 import { commit } from "../../../tools/commit.js";
-import { ControlClient } from "../../../tools/daemon/control-client.js";
+import { ControlClient } from "../../../tools/control/client.js";
 import { drop } from "../../../tools/drop.js";
 import { closing } from "../../../tools/open.js";
 import { rebase } from "../../../tools/rebase.js";

@@ -1,0 +1,169 @@
+// The disks that one server offers. They share a cache, and the layers that they have in common.
+import { isUrl } from "../driver/chain/backing-name.js";
+import { Chain } from "../driver/chain/chain.js";
+import { FlatLayer } from "../driver/chain/layer.js";
+import { LayerPool } from "../driver/chain/layer-pool.js";
+import type { Disk } from "../driver/disk.js";
+import { settleAll } from "../driver/job.js";
+import { Mutex } from "../driver/mutex.js";
+import { SvdError, toSvdError } from "../format/error.js";
+import { isNbdUri } from "../format/nbd/uri.js";
+import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
+import type { ImageFormat } from "../tools/new-image/options.js";
+import { closing, openChain, openDisk, type SourceOptions } from "../tools/open.js";
+import { realPlace } from "../tools/top-note.js";
+import { Export } from "./export.js";
+import { healInBackground } from "./heal.js";
+import { contextsOf } from "./nbd/contexts.js";
+import type { NbdServer } from "./nbd/server.js";
+import { openCurrentTop } from "./resume.js";
+import type { Tuning } from "./tuned-disk.js";
+
+const MAX_EXPORTS = 4096;
+
+export interface ExportSettings {
+  /** Probed if not stated. */
+  format?: ImageFormat;
+  /** Default: false. */
+  readOnly?: boolean;
+  description?: string;
+  /** Keep writes in a temporary overlay, which is freed whenever the last client leaves. */
+  throwaway?: boolean;
+  /** Keep a throwaway overlay until the export ends. */
+  persistent?: boolean;
+  /** Dirty bitmaps to offer as `qemu:dirty-bitmap:NAME`. */
+  bitmaps?: string[];
+  /** @internal Export this internal snapshot, which is read-only. */
+  internalSnapshot?: SnapshotSelector;
+  /** @internal */
+  tuning?: Tuning;
+}
+
+export interface ExportRequest extends ExportSettings {
+  name: string;
+  image: string;
+  /** A read-only disk to take over, for which `image` is only a label. */
+  disk?: Disk;
+  /** @internal */
+  openRemote?: SourceOptions["openRemote"];
+}
+
+/** @internal */
+export interface Served {
+  readonly request: ExportRequest;
+  /** Where `request.image` led when the export began. */
+  readonly origin: string;
+  readonly disk: Disk;
+  /** The disk, if it is made of layers. */
+  readonly chain: Chain | undefined;
+  /** The disk as the front ends see it. */
+  readonly exported: Export;
+  /** Stops the export's background work when it ends. */
+  readonly ending: AbortController;
+}
+
+/** @internal */
+export class Exports {
+  readonly nbd: NbdServer;
+  /** How every image is opened. */
+  readonly options: SourceOptions & { pool: LayerPool };
+  readonly #byName = new Map<string, Served>();
+  readonly #changes = new Mutex();
+  #closed = false;
+
+  constructor(nbd: NbdServer, options: SourceOptions) {
+    this.nbd = nbd;
+    this.options = { ...options, pool: new LayerPool(options.cacheSize) };
+  }
+
+  all(): Served[] {
+    return [...this.#byName.values()];
+  }
+
+  named(name: string): Served {
+    const served = this.#byName.get(name);
+    if (!served) throw new SvdError("NOT_FOUND", `no export is named "${name}"`);
+    return served;
+  }
+
+  add(request: ExportRequest): Promise<Served> {
+    const { name, image, description, readOnly, throwaway, persistent, bitmaps = [], tuning } = request;
+    return this.#changes.run(async () => {
+      if (this.#closed) throw new SvdError("UNAVAILABLE", "the server is stopping");
+      if (this.#byName.has(name)) throw new SvdError("EXISTS", `an export named "${name}" exists`);
+      if (this.#byName.size >= MAX_EXPORTS) throw new SvdError("LIMIT", `a server has at most ${MAX_EXPORTS} exports`);
+      const disk = await this.#open(request);
+      const chain = disk instanceof Chain ? disk : undefined;
+      const origin = isUrl(image) ? image : realPlace(image);
+      let served: Served;
+      try {
+        if (!chain && bitmaps.length > 0) throw new SvdError("UNSUPPORTED", "has no dirty bitmaps", { file: image });
+        const exported = new Export({
+          name,
+          description,
+          readOnly,
+          disk: tuning ? (await import("./tuned-disk.js")).tunedDisk(disk, tuning) : disk,
+          onIdle: chain && throwaway && !persistent ? await this.#overlayFreer(name, chain) : undefined,
+        });
+        served = { request, origin, disk, chain, exported, ending: new AbortController() };
+        this.nbd.addExport(exported, chain && (await contextsOf(chain, bitmaps, tuning?.offset ?? 0)));
+      } catch (error) {
+        await disk.close();
+        throw error;
+      }
+      this.#byName.set(name, served);
+      if (chain && !chain.readOnly && !throwaway) {
+        // Later, so that it does not hold up the first request.
+        setImmediate(() => healInBackground(chain, served.ending.signal, this.options.onNotice));
+      }
+      return served;
+    });
+  }
+
+  /** Cancels its job, drops its clients, and flushes and closes its files. */
+  remove(name: string): Promise<void> {
+    return this.#changes.run(() => this.#end(this.named(name)));
+  }
+
+  close(): Promise<void> {
+    this.#closed = true;
+    return this.#changes.run(() => settleAll(this.all().map((served) => this.#end(served))));
+  }
+
+  async #end({ request, ending, disk }: Served): Promise<void> {
+    this.#byName.delete(request.name);
+    ending.abort();
+    await this.nbd.removeExport(request.name);
+    await disk.close();
+  }
+
+  async #open(request: ExportRequest): Promise<Disk> {
+    const { image, disk, format, readOnly, throwaway, internalSnapshot } = request;
+    const options = { ...this.options, format, openRemote: request.openRemote ?? this.options.openRemote };
+    const openToRead = async (): Promise<Chain> =>
+      internalSnapshot === undefined
+        ? openChain(image, { ...options, readOnly: true })
+        : (await import("../tools/internal-snapshot.js")).openInternalSnapshot(image, internalSnapshot, options);
+    if (throwaway) {
+      const { throwawayOn } = await import("./throwaway.js");
+      if (disk) return throwawayOn([{ layer: new FlatLayer(disk, image), path: image }], options.pool);
+      const clone = await closing(await openToRead(), ({ state, pool }) => throwawayOn(state.links, pool));
+      clone.onStale = options.onNotice;
+      return clone;
+    }
+    if (disk) return disk;
+    if (readOnly || internalSnapshot !== undefined) return openToRead();
+    return isNbdUri(image) ? openDisk(image, options) : openCurrentTop(image, options);
+  }
+
+  async #overlayFreer(name: string, chain: Chain): Promise<() => void> {
+    const { throwAwayWrites } = await import("./throwaway.js");
+    return () => {
+      throwAwayWrites(chain).catch(async (error: unknown) => {
+        // The next client must not see the last one's writes.
+        this.options.onNotice?.(`export "${name}" ends for want of a new overlay: ${toSvdError(error).message}`);
+        await this.remove(name).catch(() => {});
+      });
+    };
+  }
+}

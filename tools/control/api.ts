@@ -1,0 +1,87 @@
+// What goes over the control socket. docs/control-api.md describes it.
+import type { Counters, ExportCounters } from "../../driver/counters.js";
+import type { ErrorCode } from "../../format/error.js";
+import type { ImageFormat } from "../new-image/options.js";
+
+/** An export, by its name or by the path of its top. */
+export interface ExportSelector {
+  export?: string;
+  image?: string;
+}
+
+export interface NewExport {
+  name: string;
+  image: string;
+  format?: ImageFormat;
+  readOnly?: boolean;
+  description?: string;
+  throwaway?: boolean;
+  persistent?: boolean;
+  bitmaps?: string[];
+}
+
+export interface ExportStatus {
+  name: string;
+  uri: string;
+  /** As it was asked for. */
+  image: string;
+  /** The newest layer; for a throwaway clone, the one below its overlay. */
+  top: string;
+  /** The number of layers from the base to `top`. */
+  depth: number;
+  sizeBytes: number;
+  readOnly: boolean;
+  throwaway: boolean;
+  counters: ExportCounters;
+}
+
+export interface SnapshotRequest extends ExportSelector {
+  newTop: string;
+}
+
+export interface SnapshotResult {
+  disks: { export: string; frozen: string; frozenFormat: ImageFormat; top: string }[];
+  /** How long requests were held back. */
+  pauseSeconds: number;
+}
+
+export type JobType = "stream" | "commit" | "drop";
+
+export interface JobRequest extends ExportSelector {
+  type: JobType;
+  /** For stream, the layer to stop above; for commit, the one to write into. */
+  base?: string;
+  /** For commit, the highest layer to merge. Default: the export's top. */
+  top?: string;
+  /** For drop, the layer to take out. */
+  layer?: string;
+  /** Bytes a second. */
+  speed?: number;
+  /** For drop: then delete the layer's file. */
+  delete?: boolean;
+}
+
+export interface Failure {
+  code: ErrorCode;
+  message: string;
+  hint?: string;
+}
+
+export interface JobStatus {
+  id: number;
+  type: JobType;
+  export: string;
+  state: "running" | "completed" | "cancelled" | "failed";
+  /** How far through the disk the job has come, in bytes. */
+  done: number;
+  total: number;
+  error?: Failure;
+}
+
+export interface ServerStatus {
+  pid: number;
+  exports: ExportStatus[];
+  jobs: JobStatus[];
+  cache: { usedBytes: number; budgetBytes: number };
+  counters: Counters & { snapshots: number };
+}
