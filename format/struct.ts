@@ -1,4 +1,4 @@
-// Big-endian records, stated once for both directions.
+// Records, stated once for both directions. A field is big-endian unless its name begins with `le`.
 
 export interface Field<T> {
   readonly size: number;
@@ -48,6 +48,33 @@ export const bits64: Field<bigint> = {
     buffer.writeUInt32BE(halves.getUint32(0), at);
     buffer.writeUInt32BE(halves.getUint32(4), at + 4);
   },
+};
+
+function littleEndian(size: number): Field<number> {
+  return {
+    size,
+    read: (buffer, at) => buffer.readUIntLE(at, size),
+    write: (buffer, at, value) => void buffer.writeUIntLE(value, at, size),
+  };
+}
+
+export const le16: Field<number> = littleEndian(2);
+export const le32: Field<number> = littleEndian(4);
+
+/** As `u64`. */
+export const le64: Field<number> = {
+  size: 8,
+  read: (buffer, at) => buffer.readUInt32LE(at + 4) * 2 ** 32 + buffer.readUInt32LE(at),
+  write: (buffer, at, value) => {
+    buffer.writeUInt32LE(value >>> 0, at);
+    buffer.writeUInt32LE(Math.floor(value / 2 ** 32), at + 4);
+  },
+};
+
+export const leBits64: Field<bigint> = {
+  size: 8,
+  read: (buffer, at) => buffer.readBigUInt64LE(at),
+  write: (buffer, at, value) => void buffer.writeBigUInt64LE(value, at),
 };
 
 export function bytes(size: number): Field<Buffer> {
