@@ -95,13 +95,25 @@ export function appendExtent(extents: Extent[], offset: number, length: number, 
   else extents.push({ offset, length, data, zero });
 }
 
+/** Returns `next`. A loop whose step is another's answer goes through this, so that a wrong one cannot hang it. */
+export function advance(at: number, next: number): number {
+  if (next > at) return next;
+  throw new SvdError("IO", `the disk gave no answer for offset ${at}`);
+}
+
 /** Every extent of a range, in order. */
-export async function* allExtents(disk: Disk, offset = 0, length: number = disk.size - offset): AsyncGenerator<Extent> {
+export async function* allExtents(
+  disk: Pick<Disk, "size" | "extents">,
+  offset = 0,
+  length: number = disk.size - offset,
+): AsyncGenerator<Extent> {
   const end = offset + length;
   for (let at = offset; at < end; ) {
+    let next = at;
     for (const extent of await disk.extents(at, end - at)) {
       yield extent;
-      at += extent.length;
+      next += extent.length;
     }
+    at = advance(at, next);
   }
 }

@@ -1,7 +1,7 @@
 // Reads through a fixed list of layers. A lookup asks the top's own tables, then its backing map, which names
 // the layer and the place; only an `ask` entry leads on to that layer's tables. It takes no locks.
 import { Run } from "../../format/qcow2/table-entry.js";
-import { appendExtent, type Extent, type Range } from "../disk.js";
+import { advance, appendExtent, type Extent, type Range } from "../disk.js";
 import { isTurnBrief, shareEventLoop } from "../host/event-loop.js";
 import { BackingMap, type OnStale } from "../index/backing-map.js";
 import { subjectOf } from "../index/walk.js";
@@ -26,6 +26,12 @@ export interface Location extends Range {
 
 export function holdsData(kind: Location["kind"]): boolean {
   return kind === "data" || kind === "compressed";
+}
+
+/** Where the locations that were found from `offset` on end. */
+function endOf(locations: Location[], offset: number): number {
+  const last = locations.at(-1);
+  return advance(offset, last ? last.offset + last.length : offset);
 }
 
 export class Stack {
@@ -71,6 +77,7 @@ export class Stack {
     for (let done = 0; done < length; ) {
       if (!this.#lookup(offset + done, run)) return false;
       const part = Math.min(run.length, length - done);
+      if (part <= 0) return false;
       const holder = this.layers[run.layerIndex];
       if (gathered > 0 && (run.kind !== "data" || holder !== layer || run.hostOffset !== hostOffset + gathered)) {
         if (!layer.tryReadData(hostOffset, target, start + done - gathered, gathered)) return false;
@@ -100,8 +107,7 @@ export class Stack {
       const rest = isTurnBrief() ? await this.#readInTurns(locations, offset, target) : locations;
       if (rest.length === 1) await readOne(rest[0]);
       else if (rest.length > 1) await inParallel(rest, Math.min(PARALLEL_READS, rest.length), readOne);
-      const last = locations[locations.length - 1];
-      done = last.offset + last.length - offset;
+      done = endOf(locations, offset + done) - offset;
     }
   }
 
@@ -253,8 +259,7 @@ export async function* allLocations(
 ): AsyncGenerator<Location[]> {
   for (let at = offset; at < offset + length; ) {
     const locations = await disk.locate(at, offset + length - at);
-    const last = locations[locations.length - 1];
-    at = last.offset + last.length;
+    at = endOf(locations, at);
     yield locations;
   }
 }

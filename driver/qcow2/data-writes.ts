@@ -2,7 +2,7 @@
 // exclusive lock on every cluster touched, so two writes never both copy one up.
 import { ALL_SUBCLUSTERS, type L2Entry, Run, subclusterMask } from "../../format/qcow2/table-entry.js";
 import { alignDown, alignUp, isZero, MiB, SECTOR_SIZE } from "../../format/units.js";
-import type { Disk } from "../disk.js";
+import { advance, type Disk } from "../disk.js";
 import type { Slice } from "../slice-cache.js";
 import type { Allocation, Allocator } from "./allocator.js";
 import type { Qcow2Layer } from "./layer.js";
@@ -40,7 +40,8 @@ export class DataWrites {
     for (let done = 0; done < source.length; ) {
       const at = guestOffset + done;
       const rest = source.subarray(done, alignDown(at, sliceSpan) + sliceSpan - guestOffset);
-      done += await this.#updates.withSlice(at, (slice) => this.#writeSome(slice, at, rest, view));
+      const written = await this.#updates.withSlice(at, (slice) => this.#writeSome(slice, at, rest, view));
+      done = advance(at, at + written) - guestOffset;
     }
   }
 

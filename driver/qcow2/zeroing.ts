@@ -3,7 +3,7 @@ import { SvdError } from "../../format/error.js";
 import { AUTOCLEAR } from "../../format/qcow2/header.js";
 import { ALL_SUBCLUSTERS, subclusterMask } from "../../format/qcow2/table-entry.js";
 import { alignDown, alignUp, MiB } from "../../format/units.js";
-import type { Range, ZeroOptions } from "../disk.js";
+import { allExtents, type Range, type ZeroOptions } from "../disk.js";
 import { shareEventLoop } from "../host/event-loop.js";
 import { RawDisk } from "../raw-disk.js";
 import type { Slice } from "../slice-cache.js";
@@ -40,7 +40,7 @@ export class Zeroing {
       throw new SvdError("UNSUPPORTED", "zeroes must be written out in a version 2 image", { file: file.name });
     }
     const [first, last] = this.#inward(offset, end, keepAllocated ? geometry.clusterSize : geometry.granuleSize, view);
-    if (first >= last) return this.#writeZeroes(offset, end, view, keepAllocated);
+    if (first >= Math.min(last, end)) return this.#writeZeroes(offset, end, view, keepAllocated);
     // Before the edges, since it may yet refuse.
     if (keepAllocated) await this.#provision(first, last, view, fastOnly);
     await this.#writeZeroes(offset, first, view, keepAllocated);
@@ -124,12 +124,10 @@ export class Zeroing {
   async #writeZeroes(start: number, end: number, view: View, all = false): Promise<void> {
     if (start >= end) return;
     const zeroes = Buffer.alloc(Math.min(end - start, 2 * MiB));
-    for (let at = start; at < end; ) {
-      for (const { length, zero } of all ? [{ length: end - at, zero: false }] : await view.extents(at, end - at)) {
-        for (let done = 0; done < length && !zero; done += zeroes.length) {
-          await this.#writes.write(at + done, zeroes.subarray(0, length - done), view);
-        }
-        at += length;
+    const whole = { offset: start, length: end - start, zero: false };
+    for await (const { offset, length, zero } of all ? [whole] : allExtents(view, start, end - start)) {
+      for (let done = 0; done < length && !zero; done += zeroes.length) {
+        await this.#writes.write(offset + done, zeroes.subarray(0, length - done), view);
       }
     }
   }

@@ -100,7 +100,7 @@ export async function* contentOf(
   source: Source,
   { fromLayer = 0, ...options }: Pick<PlaceOptions, "signal" | "exact"> & { fromLayer?: number } = {},
 ): AsyncGenerator<Content> {
-  if (!(source instanceof Chain)) return yield* allExtents(source as Disk);
+  if (!(source instanceof Chain)) return yield* allExtents(source);
   for await (const places of placesOf(source, options)) {
     const joined: Content[] = [];
     for (const place of places) {
