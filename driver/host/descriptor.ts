@@ -1,6 +1,6 @@
 // A file's descriptor and locks. A chain may be deeper than the open-file limit, so the descriptors of
 // read-only files form a pool: an idle one may be closed, and is opened again when next needed.
-import { type BigIntStats, constants, fstatSync } from "node:fs";
+import { type BigIntStats, constants, fstatSync, readlinkSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { errnoOf, SvdError } from "../../format/error.js";
 import { host } from "./calls.js";
@@ -64,8 +64,18 @@ function stateOf(fd: number): FileState {
   return { id: fileId(stats), inode: stats.ino, size, mtimeNs: stats.mtimeNs, ctimeNs: stats.ctimeNs, isDevice };
 }
 
+/** For a file that we hold. Every write moves mtime; `chmod`, `chown`, `ln` and `mv` move only ctime. */
+function isUnwritten(a: FileState, b: FileState): boolean {
+  return a.id === b.id && a.size === b.size && a.mtimeNs === b.mtimeNs;
+}
+
 export function isSameState(a: FileState, b: FileState): boolean {
-  return a.id === b.id && a.size === b.size && a.mtimeNs === b.mtimeNs && a.ctimeNs === b.ctimeNs;
+  return isUnwritten(a, b) && a.ctimeNs === b.ctimeNs;
+}
+
+/** Not resolve(path): `link/..` is the kernel's to work out. */
+function absolute(path: string): string {
+  return path.startsWith("/") ? path : `${resolve()}/${path}`;
 }
 
 export interface Creation {
@@ -83,6 +93,7 @@ export class Descriptor {
   state: FileState;
   #fd: number;
   #closed = false;
+  #located = false;
   /** Calls in the thread pool. Closing under one could hand its number to another file. */
   #calls = 0;
   #superseded: number[] | undefined;
@@ -90,8 +101,7 @@ export class Descriptor {
 
   constructor(path: string, access: Access, { createMode, fd }: Creation = {}) {
     const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL } = constants;
-    // Not resolve(path): `link/..` is the kernel's to work out.
-    this.path = path.startsWith("/") ? path : `${resolve()}/${path}`;
+    this.path = absolute(path);
     this.access = access;
     const flags = (access === "write" ? O_RDWR : O_RDONLY) | (createMode === undefined ? 0 : O_CREAT | O_EXCL);
     this.#fd = fd ?? openFile(path, flags, createMode);
@@ -109,6 +119,7 @@ export class Descriptor {
   static closeOneIdle(): boolean {
     for (const idle of pool) {
       if (idle.#calls > 0) continue;
+      if (!idle.#located) idle.#locate();
       if (idle.access === "read") idle.#unpin ??= linux?.pin(idle.#fd);
       pool.delete(idle);
       host.close(idle.#fd);
@@ -147,6 +158,7 @@ export class Descriptor {
     this.#calls++;
     try {
       const reader = this.fd;
+      this.#locate();
       this.#fd = this.#reopen(constants.O_RDWR);
       this.#superseded = [...(this.#superseded ?? []), reader];
       moveReadLock(reader, this.#fd);
@@ -167,6 +179,13 @@ export class Descriptor {
     pool.add(this);
   }
 
+  /** After we have linked or renamed the file, which moves its ctime and so its stamp. */
+  renamedTo(path: string): void {
+    this.path = absolute(path);
+    const now = this.currentState();
+    if (isUnwritten(now, this.state)) this.state = now;
+  }
+
   close(): void {
     if (this.#closed) return;
     this.#closed = true;
@@ -177,6 +196,17 @@ export class Descriptor {
     this.#closeSuperseded();
   }
 
+  /** Takes the file's own path, since a link or folder on the way to it may be gone when it is opened again. */
+  #locate(): void {
+    this.#located = true;
+    try {
+      const real = readlinkSync(`/proc/self/fd/${this.#fd}`);
+      if (fileId(statSync(real, { bigint: true })) === this.state.id) this.path = real;
+    } catch {
+      // There is no /proc, or the file has lost the name that it was opened by.
+    }
+  }
+
   #reopen(flags: number): number {
     if (this.#closed) throw new SvdError("INVALID_ARGUMENT", "the file has been closed");
     const fd = openFile(this.path, flags);
@@ -185,7 +215,7 @@ export class Descriptor {
       if (this.access === "read") lockForReading(fd);
       const now = stateOf(fd);
       const mayChange = this.access === "unlocked" || now.isDevice;
-      if (mayChange ? now.id === this.state.id : isSameState(now, this.state)) return fd;
+      if (mayChange ? now.id === this.state.id : isUnwritten(now, this.state)) return fd;
       throw new SvdError("IO", "the file was changed or replaced while in use");
     } catch (error) {
       host.close(fd);

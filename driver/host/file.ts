@@ -7,7 +7,7 @@ import { KiB, MiB } from "../../format/units.js";
 import { counters } from "../counters.js";
 import { Mutex } from "../mutex.js";
 import { host } from "./calls.js";
-import { type Creation, Descriptor } from "./descriptor.js";
+import { type Creation, Descriptor, isSameState } from "./descriptor.js";
 import { isTurnBrief, shareEventLoop } from "./event-loop.js";
 import type { Access } from "./image-lock.js";
 import { InlineCalls } from "./inline-calls.js";
@@ -213,6 +213,15 @@ export class HostFile {
         throw this.#syncFailure;
       }
     });
+  }
+
+  /** Whether anything about a read-only file has changed since it was opened, if only its attributes. */
+  isTouched(): boolean {
+    try {
+      return !isSameState(this.descriptor.state, this.descriptor.currentState());
+    } catch (error) {
+      throw toSvdError(error, this.name);
+    }
   }
 
   allowWriting(): void {

@@ -105,6 +105,14 @@ export class Qcow2Layer {
     this.tables = this.#loadTables = this.#compressed = undefined;
   }
 
+  /** For a file that may have been written by someone who ignores locks. No I/O may be under way. */
+  async reread(): Promise<void> {
+    if (!(await readHeader(this.file)).bytes.equals(this.#stored.bytes)) {
+      throw new SvdError("IO", "the file was changed while in use", { file: this.file.name });
+    }
+    this.forget();
+  }
+
   tryReadData(hostOffset: number, target: Buffer, start: number, length: number): boolean {
     return this.dataFile.tryRead(hostOffset, target, start, length);
   }

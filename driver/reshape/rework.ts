@@ -98,6 +98,8 @@ export class Rework {
     if (this.chain.pool.users(layer) > 1) {
       throw new SvdError("LOCKED", "the image is in use: another export reads it", { file: path });
     }
+    // Most likely a chmod, but a write whose mtime was put back looks the same, and old tables would spoil the file.
+    if (layer.format === "qcow2" && layer.file.isTouched()) await this.chain.pause(() => layer.reread());
     const writer = await thaw(layer);
     this.#thawed.set(layer, writer);
     return writer;
