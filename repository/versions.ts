@@ -9,9 +9,9 @@ import { withMaintenanceLease } from "./backup/lease.js";
 import { backupIdsOf, deleteManifest, noSuchVersion } from "./backup/manifest.js";
 import { forgetImage, listImages, openImage } from "./image/catalog.js";
 import { listImageVersions } from "./image/objects.js";
-import { checkName, parseVersionName, selectId, type VersionName } from "./names.js";
+import { checkName, parseVersionName, selectId, timeOfVersionId, type VersionName } from "./names.js";
 import type { Repository } from "./repository.js";
-import { type Retention, retain } from "./retention.js";
+import { type Retention, retain, rulesIn } from "./retention.js";
 
 export interface Version {
   kind: "backup" | "image";
@@ -95,6 +95,14 @@ export async function listVersions(
   ].sort(byNameThenAge);
 }
 
+/** An ID never goes back in time, so after one wrong clock only the manifests tell when versions were made. */
+async function retainedIds(repository: Repository, versions: Version[], rules: Retention): Promise<Set<string>> {
+  const summaries = await listVersions(repository, { name: versions[0].name });
+  const times = new Map(summaries.map(({ id, created }) => [id, created]));
+  const dated = versions.map(({ id }) => ({ id, time: times.get(id) ?? timeOfVersionId(id) }));
+  return new Set([...retain(dated, rules)].map(({ id }) => id));
+}
+
 /** Removes `NAME@ID`, or the versions of `NAME` that no rule keeps. Their space is freed by the next gc. */
 export async function forgetVersions(
   repository: Repository,
@@ -102,21 +110,17 @@ export async function forgetVersions(
   options: ForgetOptions = {},
 ): Promise<ForgetResult> {
   const wanted = parseVersionName(text);
-  const { keepLast, keepDaily, keepWeekly, all = false, dryRun } = options;
-  const byRules = (keepLast ?? keepDaily ?? keepWeekly) !== undefined;
-  const hint = "Give one of NAME@ID, NAME with --keep-last, --keep-daily or --keep-weekly, or NAME with --all.";
-  if ([wanted.id !== undefined, byRules, all].filter(Boolean).length !== 1) {
+  const { all = false, dryRun } = options;
+  const rules = rulesIn(options);
+  const hint = "Give one of NAME@ID, NAME with rules such as --keep-daily, or NAME with --all.";
+  if ([wanted.id !== undefined, rules, all].filter(Boolean).length !== 1) {
     throw new SvdError("INVALID_ARGUMENT", `it is not clear which versions of ${wanted.name} to forget`, { hint });
   }
 
   const decide = async (): Promise<ForgetResult> => {
     const versions = await versionsOf(repository, wanted.name);
     const named = select(repository, versions, wanted);
-    const retained = retain(
-      versions.map(({ id }) => id),
-      options,
-    );
-    if (byRules && retained.size === 0) throw new SvdError("INVALID_ARGUMENT", "these rules keep nothing", { hint });
+    const retained = rules ? await retainedIds(repository, versions, rules) : new Set();
     const stays = (version: Version): boolean =>
       wanted.id === undefined ? retained.has(version.id) : version !== named;
     return { forgotten: versions.filter((version) => !stays(version)), kept: versions.filter(stays) };

@@ -3,15 +3,14 @@ import { forgetVersions } from "../../../repository/versions.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, QUIET_FLAG } from "../flags.js";
 import { counted } from "../repository-text.js";
+import { RETENTION_FLAGS, retentionOf } from "../retention-flags.js";
 import { withRepository } from "../with-repository.js";
 
 export default defineCommand({
   usage: "REPO NAME[@ID]",
   operands: [2, 2],
   flags: {
-    "keep-last": { type: "number", describe: "Keep the latest N versions" },
-    "keep-daily": { type: "number", describe: "Keep the latest of each of the last N days that have any (UTC)" },
-    "keep-weekly": { type: "number", describe: "The same for weeks, which start on Monday" },
+    ...RETENTION_FLAGS,
     all: { type: "boolean", describe: "Forget every version of NAME" },
     "dry-run": { alias: "n", type: "boolean", describe: "Only show what would be forgotten" },
     ...KEY_FLAG,
@@ -23,9 +22,10 @@ export default defineCommand({
     ["svd repo forget /backups web1@20260301-0200", "Forget one version"],
   ],
   async run({ flags, operands: [location, version], print, printJson }) {
-    const { "keep-last": keepLast, "keep-daily": keepDaily, "keep-weekly": keepWeekly, all, "dry-run": dryRun } = flags;
+    const { all, "dry-run": dryRun } = flags;
+    const rules = retentionOf(flags);
     const result = await withRepository(location, flags, (repository) =>
-      forgetVersions(repository, version, { keepLast, keepDaily, keepWeekly, all, dryRun }),
+      forgetVersions(repository, version, { ...rules, all, dryRun }),
     );
     if (flags.output === "json") {
       printJson(result);

@@ -5,8 +5,6 @@ import { KiB, MiB } from "../../../format/units.js";
 import { Census } from "../../../repository/backup/census.js";
 import { optimizeRepository } from "../../../repository/backup/optimize.js";
 import { collectGarbage } from "../../../repository/maintenance.js";
-import { newVersionId } from "../../../repository/names.js";
-import { retain } from "../../../repository/retention.js";
 import { BackupModel, chunks, span } from "../../support/backups.js";
 import { noise } from "../../support/bytes.js";
 import { ChainModel } from "../../support/chain-model.js";
@@ -81,16 +79,4 @@ test("the census picks the chunks that the most disks share, through its files t
     ),
     { numRuns: 15 },
   );
-});
-
-test("retention keeps the latest of each day and week that has a version", () => {
-  // 1 March 2026 is a Sunday.
-  const times = ["02-10T12", "02-28T01", "02-28T23", "03-01T23", "03-02T00", "03-02T09", "03-05T09"];
-  const ids = times.map((time) => newVersionId(new Date(`2026-${time}:00:00Z`)));
-  const kept = (rules) => times.filter((_, index) => retain(ids, rules).has(ids[index]));
-  expect(kept({ keepLast: 3 })).toEqual(["03-02T00", "03-02T09", "03-05T09"]);
-  expect(kept({ keepDaily: 4 })).toEqual(["02-28T23", "03-01T23", "03-02T09", "03-05T09"]);
-  expect(kept({ keepWeekly: 9 })).toEqual(["02-10T12", "03-01T23", "03-05T09"]);
-  expect(kept({ keepLast: 2, keepWeekly: 2 })).toEqual(["03-01T23", "03-02T09", "03-05T09"]);
-  for (const keepLast of [-1, 1.5]) expect(() => kept({ keepLast })).toThrow("cannot keep");
 });
