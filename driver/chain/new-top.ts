@@ -1,5 +1,4 @@
 // Puts a new qcow2 file on top of a chain: while nobody uses it, or live.
-import { statSync } from "node:fs";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { layOutEmptyImage } from "../../format/qcow2/empty-image.js";
 import { AUTOCLEAR, type Header } from "../../format/qcow2/header.js";
@@ -32,11 +31,7 @@ export async function formatQcow2(file: HostFile, header: Header, below: readonl
 
 /** A snapshot holds the same people's data as the disk, so it is no more open than the file below it. */
 export function pendingSnapshot(chain: Chain, path: string): Promise<PendingFile> {
-  const { file } = chain.top;
-  return PendingFile.create(path, {
-    replace: false,
-    like: file && !file.isDevice ? statSync(file.descriptor.path) : undefined,
-  });
+  return PendingFile.create(path, { replace: false, like: chain.top.file?.descriptor.path });
 }
 
 /** Enabled dirty bitmaps go on in the new top that `writer` writes. */

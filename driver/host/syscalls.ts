@@ -1,6 +1,7 @@
 // The system calls that Node lacks, reached through koffi. Where they cannot be had, `linux` is undefined
 // and callers fall back on node:fs. The constants and layouts are those of x86-64 and arm64.
 import { getSystemErrorName } from "node:util";
+import { cString } from "../../format/file-name.js";
 import { Mutex } from "../mutex.js";
 import { bufferAddress, loadLibc } from "./libc.js";
 
@@ -117,8 +118,8 @@ function bind(): Linux {
     },
     duplicate: (fd, least) => fcntlNumber(fd, F_DUPFD_CLOEXEC, least),
     link(from, to) {
-      const linkat = libc.func("int linkat(int, const char *, int, const char *, int)");
-      if (linkat(AT_FDCWD, from, AT_FDCWD, to, AT_SYMLINK_FOLLOW) < 0) throw lastError("linkat");
+      const linkat = libc.func("int linkat(int, const void *, int, const void *, int)");
+      if (linkat(AT_FDCWD, cString(from), AT_FDCWD, cString(to), AT_SYMLINK_FOLLOW) < 0) throw lastError("linkat");
     },
     openFileLimit() {
       getrlimit(RLIMIT_NOFILE, pair);

@@ -25,11 +25,9 @@ async function writeNote(image: string, { top, ...rest }: TopNote): Promise<void
   const path = notePath(image);
   await shareEventLoop();
   const stored = { version: NOTE_VERSION, top: relative(dirname(path), realPlace(top)), ...rest };
-  const like = statSync(image, { throwIfNoEntry: false });
-  await shareEventLoop();
   // A link in the note's place could lead anywhere, so look in the same turn that opens it.
   const replace = lstatSync(path, { throwIfNoEntry: false })?.isFile() ?? false;
-  const pending = await PendingFile.create(path, { replace, like });
+  const pending = await PendingFile.create(path, { replace, like: image });
   try {
     await pending.file.write(0, Buffer.from(`${JSON.stringify(stored)}\n`));
     await pending.publish();

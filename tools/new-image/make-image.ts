@@ -33,6 +33,8 @@ export interface NewImage extends JobOptions {
   asSnapshot?: boolean;
   /** False leaves a file that replaces nothing for the kernel to write back in its own time. */
   durable?: boolean;
+  /** Write into a file that exists, as qemu-img does, where a new one would take its place. */
+  asQemu?: boolean;
 }
 
 /** Tells files apart under whatever names, even one that does not exist yet. */
@@ -133,13 +135,17 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
   const { links = [], stack } = below?.state ?? {};
   const pool = below?.pool ?? new LayerPool();
   const job = { signal, onProgress: fill ? undefined : image.onProgress };
-  const pending =
-    image.asSnapshot && below ? await pendingSnapshot(below, path) : await PendingFile.create(path, { replace: true });
+  const replacing = { replace: true, inPlace: image.asQemu ? "always" : "if needed" } as const;
+  const pending = await (image.asSnapshot && below
+    ? pendingSnapshot(below, path)
+    : PendingFile.create(path, replacing));
   let data: PendingFile | undefined;
   const dataIsNew = !existsSync(options.dataFile ?? "");
   let chain: Chain | undefined;
   try {
-    if (options.dataFile) data = await PendingFile.create(options.dataFile, { replace: true });
+    if (options.dataFile) data = await PendingFile.create(options.dataFile, replacing);
+    pending.begin();
+    data?.begin();
     const files = data ? [data.file, pending.file] : [pending.file];
     if (options.nocow) files.forEach(turnOffCopyOnWrite);
     if (data) sizeRaw(data.file, image.size);
