@@ -28,6 +28,9 @@ export interface Created {
 /** Makes an empty image, or an overlay with an index. An existing file is replaced, unless it is in use. */
 export async function create(path: string, request: CreateOptions = {}): Promise<Created> {
   const format = parseFormat(request.format) ?? (request.backing ? "qcow2" : "raw");
+  // Most often a shell variable that is not set, and a blank disk would replace the overlay.
+  if (request.backing === "")
+    throw new SvdError("INVALID_ARGUMENT", "the backing file's name is empty", { file: path });
   const name = request.backing && storedBackingName(request.backing);
   if (request.backingFormat && !name) {
     throw new SvdError("INVALID_ARGUMENT", "a backing format needs a backing file", { file: path });

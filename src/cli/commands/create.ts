@@ -36,7 +36,7 @@ export default defineCommand({
   operands: [0, 2],
   flags: {
     format: { alias: "f", type: "string", describe: "qcow2 or raw (default: raw, or qcow2 with -b)" },
-    backing: { alias: "b", type: "string", mayBeEmpty: true, describe: "Backing file, relative to IMAGE's folder" },
+    backing: { alias: "b", type: "string", describe: "Backing file, relative to IMAGE's folder" },
     "backing-format": { alias: "F", type: "string", describe: "Format of the backing file (default: probe)" },
     "backing-unsafe": { alias: "u", type: "boolean", describe: "Do not open the backing file" },
     options: {
