@@ -5,12 +5,14 @@ import { resolve } from "node:path";
 import { errnoOf, SvdError } from "../../format/error.js";
 import { host } from "./calls.js";
 import { type Access, lockForReading, lockForWriting, moveReadLock, unlockWriting } from "./image-lock.js";
+import { loadLibc } from "./libc.js";
 import { linux } from "./syscalls.js";
 
 const OPEN_FILE_LIMIT = Math.min(linux?.openFileLimit() ?? 256, 2 ** 16);
 /** The rest is for sockets, writable files and Node itself. */
 const POOL_SIZE = Math.max(OPEN_FILE_LIMIT >> 1, OPEN_FILE_LIMIT - 4096);
 const DEEP_CHAIN_FD = 48;
+const BLKROGET = 0x125e;
 
 /** Open descriptors that may be closed, oldest first. */
 const pool = new Set<Descriptor>();
@@ -109,6 +111,7 @@ export class Descriptor {
       if (access !== "unlocked") lockForReading(this.#fd);
       if (access === "write") lockForWriting(this.#fd);
       this.state = stateOf(this.#fd);
+      if (access === "write") this.#checkTakesWrites();
     } catch (error) {
       host.close(this.#fd);
       throw error;
@@ -155,6 +158,7 @@ export class Descriptor {
   }
 
   allowWriting(): void {
+    this.#checkTakesWrites();
     this.#calls++;
     try {
       const reader = this.fd;
@@ -194,6 +198,14 @@ export class Descriptor {
     if (this.#fd >= 0) this.#superseded = [...(this.#superseded ?? []), this.#fd];
     this.#fd = -1;
     this.#closeSuperseded();
+  }
+
+  /** Linux opens a read-only block device for writing, and only fails the writes. */
+  #checkTakesWrites(): void {
+    if (!this.state.isDevice) return;
+    const readOnly = new Int32Array(new ArrayBuffer(4));
+    loadLibc().libc.func("int ioctl(int, unsigned long, void *)")(this.fd, BLKROGET, readOnly);
+    if (readOnly[0]) throw new SvdError("READ_ONLY", "the device is read-only");
   }
 
   /** Takes the file's own path, since a link or folder on the way to it may be gone when it is opened again. */
