@@ -16,6 +16,7 @@ import {
   COMPATIBLE,
   EXTENSION,
   type Header,
+  plainFormat,
   withExtension,
 } from "../format/qcow2/header.js";
 import { maxRefcount } from "../format/qcow2/refcount.js";
@@ -56,7 +57,7 @@ async function checkAmendments(layer: Qcow2Layer, changes: Amendments, options: 
   if (changes.dataFileRaw && !(header.autoclear & AUTOCLEAR.dataFileRaw))
     refuse("data_file_raw cannot be turned on later");
   if ((backing ?? backingFormat) !== undefined) {
-    const same = backing === header.backingName?.toString() && backingFormat === backingFormatOf(header);
+    const same = backing === header.backingName?.toString() && backingFormat === plainFormat(backingFormatOf(header));
     if (!same) refuse("amend cannot change the backing file", "svd rebase can.");
   }
   if (version < header.version) await checkDowngrade(layer, size, options);

@@ -1,7 +1,7 @@
 // Follows backing names from a top down to its base. Names come from the headers alone, never from an index.
 import { statSync } from "node:fs";
 import { SvdError } from "../../format/error.js";
-import { backingFormatOf } from "../../format/qcow2/header.js";
+import { backingFormatOf, plainFormat } from "../../format/qcow2/header.js";
 import type { Disk } from "../disk.js";
 import { fileId } from "../host/descriptor.js";
 import { shareEventLoop } from "../host/event-loop.js";
@@ -83,7 +83,7 @@ export async function openLinks(
       checkDepth(links.length + 1, path);
       if (links.length % 8 === 0) await shareEventLoop();
       const name = link.layer.header.backingName.toString();
-      const format = backingFormatOf(link.layer.header);
+      const format = plainFormat(backingFormatOf(link.layer.header));
       const next = backingPath(link.path, name);
       try {
         link = { layer: await openLayer(next, format), path: next };

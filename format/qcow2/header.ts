@@ -189,6 +189,11 @@ export function backingFormatOf(header: Header): string | undefined {
   return nameIn(findExtension(header, EXTENSION.backingFormat))?.toString();
 }
 
+/** QEMU also takes the name of a driver that only fetches bytes for a format. That means them as they are. */
+export function plainFormat<Name extends string | undefined>(name: Name): Name | "raw" {
+  return name === "file" || name === "host_device" ? "raw" : name;
+}
+
 export function withBacking(header: Header, name: string | undefined, format: string | undefined): Header {
   const backingName = name ? Buffer.from(name) : undefined;
   if (backingName && backingName.length > MAX_BACKING_NAME_BYTES) {

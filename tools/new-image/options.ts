@@ -1,5 +1,6 @@
 // The `-o` options of qemu-img.
 import { SvdError } from "../../format/error.js";
+import { plainFormat } from "../../format/qcow2/header.js";
 import { parseSize } from "../../format/size-text.js";
 
 export type ImageFormat = "qcow2" | "raw";
@@ -37,7 +38,8 @@ function choose<const T>(key: string, value: string, choices: Record<string, T>)
 
 export function parseFormat(name: string): ImageFormat;
 export function parseFormat(name: string | undefined): ImageFormat | undefined;
-export function parseFormat(name: string | undefined): ImageFormat | undefined {
+export function parseFormat(stated: string | undefined): ImageFormat | undefined {
+  const name = plainFormat(stated);
   if (name === undefined || name === "qcow2" || name === "raw") return name;
   throw new SvdError("UNSUPPORTED", `the format '${name}' is not supported, only qcow2 and raw`);
 }
