@@ -1,14 +1,11 @@
 // What commit, stream and drop share: how they reach a chain, and how they name its layers.
-import { realpathSync, statSync } from "node:fs";
-import { basename, dirname, join } from "node:path";
-import { backingPath, isUrl, relativeBackingName } from "../driver/chain/backing-name.js";
+import { backingPath, identify } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
+import { nameAcross } from "../driver/chain/naming.js";
 import type { Link } from "../driver/chain/open-links.js";
 import type { Disk } from "../driver/disk.js";
-import { fileId } from "../driver/host/descriptor.js";
 import { inBriefTurns } from "../driver/host/event-loop.js";
 import { type JobOptions, throwIfCancelled } from "../driver/job.js";
-import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { pullUp } from "../driver/reshape/pull-up.js";
 import { type Backing, Rework } from "../driver/reshape/rework.js";
 import type { SweepOptions } from "../driver/reshape/sweep.js";
@@ -45,15 +42,6 @@ export async function runChainJob(
   if (!(image instanceof Chain)) throw new SvdError("UNSUPPORTED", `${name} needs an image file`);
   if (image.readOnly) throw new SvdError("READ_ONLY", "the disk is open read-only", { file: image.path });
   return run(image, true);
-}
-
-/** Tells a file from any other, under whatever name. Undefined if there is no such file. */
-export function identify(path: string): string | undefined {
-  try {
-    return fileId(statSync(path, { bigint: true }));
-  } catch {
-    return undefined;
-  }
 }
 
 /**
@@ -122,14 +110,5 @@ export function planPullUp(
  */
 export function backingAt(links: readonly Link[], child: number, base: number): Backing {
   if (base < 0) return { links: [], name: undefined, format: undefined };
-  const { layer, path } = links[base];
-  const names = links.slice(base + 1, child + 1).map((link) => String((link.layer as Qcow2Layer).header.backingName));
-  const isAbsolute = (name: string): boolean => /^(file:)?\//.test(name);
-  let [name] = names;
-  if (names.length > 1 && !isUrl(name) && !isAbsolute(name)) {
-    name = names.some(isAbsolute)
-      ? join(realpathSync.native(dirname(path)), basename(path))
-      : relativeBackingName(links[child].path, path);
-  }
-  return { links: links.slice(0, base + 1), name, format: layer.format };
+  return { ...nameAcross(links, child, base), format: links[base].layer.format };
 }

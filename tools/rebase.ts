@@ -1,4 +1,4 @@
-import { backingPath, confinedPath, isUrl, storedBackingName } from "../driver/chain/backing-name.js";
+import { backingPath, confinedPath, identify, isUrl, storedBackingName } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
 import { refreshIndex } from "../driver/chain/indexing.js";
 import { checkDepth } from "../driver/chain/open-links.js";
@@ -9,7 +9,7 @@ import { pullUp } from "../driver/reshape/pull-up.js";
 import { checkBackingFits, Rework, storeBacking } from "../driver/reshape/rework.js";
 import { SvdError } from "../format/error.js";
 import { AUTOCLEAR } from "../format/qcow2/header.js";
-import { identify, warnOfInternalSnapshots } from "./chain-job.js";
+import { warnOfInternalSnapshots } from "./chain-job.js";
 import { type ImageFormat, parseFormat } from "./new-image/options.js";
 import { closing, openBacking, openChain, type SourceOptions } from "./open.js";
 

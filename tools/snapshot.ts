@@ -1,5 +1,5 @@
-import { relativeBackingName } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
+import { nameForTop } from "../driver/chain/naming.js";
 import { inheritBitmaps, type PreparedSnapshot, prepareSnapshot } from "../driver/chain/new-top.js";
 import type { Disk } from "../driver/disk.js";
 import { shareEventLoop } from "../driver/host/event-loop.js";
@@ -12,7 +12,7 @@ import { closing, openChain, type SourceOptions } from "./open.js";
 function overlayOn(chain: Chain, newPath: string): NewImage {
   const { top, size } = chain;
   try {
-    const name = relativeBackingName(newPath, chain.path);
+    const name = nameForTop(newPath, chain.state.links);
     const backing = { name, format: top.format, chain };
     return { format: "qcow2", size, options: inheritedOptions(top), backing, asSnapshot: true };
   } catch (error) {

@@ -1,7 +1,8 @@
 // How the names stored in an image lead to files.
 import { lstatSync, realpathSync, statSync } from "node:fs";
-import { basename, dirname, join, relative } from "node:path";
+import { dirname, join } from "node:path";
 import { SvdError, toSvdError } from "../../format/error.js";
+import { fileId } from "../host/descriptor.js";
 
 /** Each `../folder/` lengthens the path of the next layer. Past this, it is worked out afresh. */
 const LONGEST_JOINED_PATH = 1024;
@@ -12,7 +13,7 @@ export function isUrl(name: string): boolean {
 }
 
 /** QEMU takes whatever comes before a colon for a protocol, unless it holds a slash. */
-function asFileName(path: string): string {
+export function asFileName(path: string): string {
   return /^[^/]*:/.test(path) ? `./${path}` : path;
 }
 
@@ -43,23 +44,17 @@ export function explainMissing(
   return new SvdError("NOT_FOUND", `backing file ${name} does not exist${where}`, details);
 }
 
-/** The name by which the image at `imagePath` finds `path`, wherever their folders are moved together. */
-export function relativeBackingName(imagePath: string, path: string): string {
-  if (isUrl(path)) return path;
-  const folder = realpathSync.native(dirname(path));
-  const real = realpathSync.native(path);
-  // A link such as `current` will be pointed elsewhere. But one into another folder decides where the
-  // file's own backing name starts from, so that one stays.
-  const file = dirname(real) === folder ? real : join(folder, basename(path));
-  return asFileName(relative(realpathSync.native(dirname(imagePath)), file));
-}
-
-function unlessUnreachable<T>(look: () => T): T | undefined {
+export function unlessUnreachable<T>(look: () => T): T | undefined {
   try {
     return look();
   } catch {
     return undefined;
   }
+}
+
+/** Tells a file from any other, under whatever name. Undefined if there is no such file. */
+export function identify(path: string): string | undefined {
+  return unlessUnreachable(() => fileId(statSync(path, { bigint: true })));
 }
 
 const realFolder = (path: string): string => join(realpathSync.native(path), "/");

@@ -11,6 +11,7 @@ import { Qcow2Writer } from "../qcow2/writer.js";
 import type { Chain, ChainState } from "./chain.js";
 import { rebuildIndex } from "./indexing.js";
 import type { Layer } from "./layer.js";
+import { lastingPath } from "./naming.js";
 import { checkDepth } from "./open-links.js";
 
 /** Makes `file` an empty image, with room for an index of the layers `below`. Returns the size of that room. */
@@ -70,7 +71,10 @@ export async function prepareSnapshot(chain: Chain, path: string, header: Header
     const spare = await writer.allocator.reserve(gapBytes);
     await inheritBitmaps(chain, writer);
     await pending.publish();
-    const state = chain.stateFor([...links, { layer, path }], writer);
+    const state = chain.stateFor(
+      [...links.with(-1, { layer: chain.top, path: lastingPath(links) }), { layer, path }],
+      writer,
+    );
     next = state;
     await state.stack.backingMap(links.length).findIndex();
     return {

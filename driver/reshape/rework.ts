@@ -8,6 +8,7 @@ import type { Chain } from "../chain/chain.js";
 import { refreshIndex } from "../chain/indexing.js";
 import type { Layer } from "../chain/layer.js";
 import { abandon, freeze, type LayerWriter, thaw } from "../chain/layer-writer.js";
+import { checkInPlace } from "../chain/naming.js";
 import type { Link } from "../chain/open-links.js";
 import { Stack } from "../chain/stack.js";
 import { replaceIndex } from "../index/index-writer.js";
@@ -98,6 +99,7 @@ export class Rework {
     if (this.chain.pool.users(layer) > 1) {
       throw new SvdError("LOCKED", "the image is in use: another export reads it", { file: path });
     }
+    checkInPlace(this.links[position]);
     // Most likely a chmod, but a write whose mtime was put back looks the same, and old tables would spoil the file.
     if (layer.format === "qcow2" && layer.file.isTouched()) await this.chain.pause(() => layer.reread());
     const writer = await thaw(layer);
