@@ -1,15 +1,17 @@
 import type { Chain } from "../driver/chain/chain.js";
 import { indexState, rebuildIndex } from "../driver/chain/indexing.js";
+import { whyNoIndex } from "../driver/index/index-writer.js";
 import { toSvdError } from "../format/error.js";
 
-/** Rebuilds a writable chain's index in the background if it is stale, or proves so later. */
+/** Rebuilds a writable chain's index in the background if it is missing or stale, or proves so later. */
 export function healInBackground(chain: Chain, signal: AbortSignal, onNotice?: (message: string) => void): void {
   const heal = (known: boolean): void => {
     const rebuild = async (): Promise<void> => {
-      if (signal.aborted || (!known && (await indexState(chain.state.stack.layers, { thorough: false })) !== "stale"))
-        return;
+      const { layers } = chain.state.stack;
+      const state = known ? "stale" : await indexState(layers, { thorough: false });
+      if (signal.aborted || state === "valid" || (state === "none" && whyNoIndex(layers))) return;
       if (!(await rebuildIndex(chain, { signal, unshared: true })))
-        onNotice?.(`${chain.path}: the index has been rebuilt`);
+        onNotice?.(`${chain.path}: the index has been ${state === "none" ? "added" : "rebuilt"}`);
     };
     chain.maintenance.run(rebuild).catch((error: unknown) => {
       if (!signal.aborted) onNotice?.(`the index could not be rebuilt: ${toSvdError(error).message}`);

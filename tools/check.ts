@@ -9,7 +9,7 @@ import { readSnapshotTable } from "../driver/qcow2/snapshot-table.js";
 import { SvdError } from "../format/error.js";
 import { INCOMPATIBLE } from "../format/qcow2/header.js";
 import { editQcow2, openBareLayer } from "./edit-qcow2.js";
-import { closing, openChain, type SourceOptions } from "./open.js";
+import { closing, openChain, recoverImage, type SourceOptions } from "./open.js";
 
 export interface CheckOptions extends SourceOptions {
   /** `leaks` frees unused clusters; `all` also mends refcounts and flags. Both renew an index that is stale or wrong. */
@@ -55,7 +55,7 @@ const NOWHERE = 2 ** 52;
 /** The chain; or its top alone, if only the place of its refcount table keeps that from opening. */
 async function openSubject(path: string, options: CheckOptions): Promise<Chain | Qcow2Layer> {
   try {
-    return await openChain(path, { ...options, readOnly: true, onNotice: undefined });
+    return await openChain(path, { ...options, readOnly: true, quietIndex: true });
   } catch (error) {
     if (!(error instanceof SvdError && error.code === "CORRUPT" && error.file === path)) throw error;
     if (!error.message.includes("refcount table")) throw error;
@@ -119,6 +119,7 @@ export async function check(path: string, options: CheckOptions = {}): Promise<C
   if (options.repair && options.forceShare) {
     throw new SvdError("INVALID_ARGUMENT", "an image that is shared by force cannot be repaired", { file: path });
   }
+  if (options.repair) await recoverImage(path, options);
   const first = await checkOnce(path, options);
   const outcome = options.repair ? await finishRepair(path, first, options) : first;
   const { after, index } = outcome;

@@ -18,7 +18,7 @@ export async function editQcow2<T>(
   options: SourceOptions,
   work: (writer: Qcow2Writer, chain: Chain) => Promise<T>,
 ): Promise<T> {
-  return closing(await openChain(path, { ...options, readOnly: false, onNotice: undefined }), async (chain) => {
+  return closing(await openChain(path, { ...options, readOnly: false, quietIndex: true }), async (chain) => {
     const { writer, stack } = chain.state;
     if (!(writer instanceof Qcow2Writer))
       throw new SvdError("UNSUPPORTED", `a raw image has no ${what}`, { file: path });

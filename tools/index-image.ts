@@ -5,7 +5,7 @@ import { closing, openChain, type SourceOptions } from "./open.js";
 
 /** Builds the index of a chain's top afresh. Only that file is written. */
 export async function buildIndex(path: string, options: SourceOptions = {}): Promise<void> {
-  await closing(await openChain(path, { ...options, onNotice: undefined }), async (chain) => {
+  await closing(await openChain(path, { ...options, quietIndex: true }), async (chain) => {
     const { layers } = chain.state.stack;
     const obstacle = whyNoIndex(layers);
     if (obstacle && layers.length > 1) throw new SvdError("UNSUPPORTED", obstacle, { file: path });

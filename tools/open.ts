@@ -1,10 +1,12 @@
 import { backingPath, confinedPath, explainMissing, isUrl } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { LayerPool } from "../driver/chain/layer-pool.js";
-import { type LinkOptions, openLinks } from "../driver/chain/open-links.js";
+import { type Link, type LinkOptions, openLinks } from "../driver/chain/open-links.js";
 import type { Disk } from "../driver/disk.js";
 import type { JobOptions } from "../driver/job.js";
-import { SvdError } from "../format/error.js";
+import { Qcow2Writer } from "../driver/qcow2/writer.js";
+import { hasLog } from "../driver/recovery/log-path.js";
+import { SvdError, toSvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
 import { type ImageFormat, parseFormat } from "./new-image/options.js";
 
@@ -34,6 +36,10 @@ export interface OpenOptions extends SourceOptions {
   readOnly?: boolean;
   /** @internal Ignore the backing file. */
   topOnly?: boolean;
+  /** @internal Say nothing of a stale index. */
+  quietIndex?: boolean;
+  /** @internal After a recovery, go on with the log instead of flushing. The caller must protect the chain. */
+  keepLog?: boolean;
 }
 
 async function connect(uri: string, readOnly: boolean): Promise<Disk> {
@@ -69,9 +75,51 @@ export async function openChain(path: string, options: OpenOptions = {}): Promis
   parseFormat(options.format);
   const pool = options.pool ?? new LayerPool(options.cacheSize);
   const openRemote = remoteOpener(path, options);
-  const chain = await Chain.from(await openLinks(path, writable, pool, { ...options, openRemote }), pool);
-  chain.onStale = options.onNotice;
+  if (writable && options.topOnly) {
+    // The layers below may wait for recovery too, if they can be found.
+    await recoverImage(path, options).catch((error: unknown) => {
+      if (!(error instanceof SvdError && error.code === "NOT_FOUND")) throw error;
+    });
+  }
+  const links = await openLinks(path, writable, pool, { ...options, openRemote });
+  const chain = await openRecovered(links, pool, options);
+  chain.onStale = options.quietIndex ? undefined : options.onNotice;
   return chain;
+}
+
+/** Takes over the layers, as `Chain.from` does, and first sees to the logs of a server that died. @internal */
+export async function openRecovered(links: readonly Link[], pool: LayerPool, options: OpenOptions): Promise<Chain> {
+  const { layer: top, path } = links[links.length - 1];
+  const isMarked = ({ layer }: Link): boolean => layer.format === "qcow2" && layer.isLogged;
+  if (!links.some(isMarked) && !(top.file?.writable && hasLog(path))) return Chain.from(links, pool);
+  try {
+    await (await import("../driver/recovery/recover.js")).attendToLogs(links, pool, options.onNotice);
+  } catch (error) {
+    await pool.release(links.map((link) => link.layer));
+    throw toSvdError(error, path);
+  }
+  const chain = await Chain.from(links, pool);
+  const { writer } = chain.state;
+  if (options.keepLog || !(writer instanceof Qcow2Writer) || !writer.layer.log) return chain;
+  try {
+    await writer.settle();
+  } catch (error) {
+    await chain.close().catch(() => {});
+    throw error;
+  }
+  return chain;
+}
+
+/** For work that changes an image without opening its chain for writing: replays what a dead server has left. @internal */
+export async function recoverImage(path: string, options: SourceOptions): Promise<void> {
+  if (!hasLog(path)) return;
+  try {
+    const opening = { ...options, readOnly: false, forceShare: false, topOnly: false, quietIndex: true };
+    await (await openChain(path, opening)).close();
+  } catch (error) {
+    // Otherwise the log is dealt with, and what else is wrong may be what the caller has come to mend.
+    if (hasLog(path)) throw error;
+  }
 }
 
 /** Opens, read-only, what `name` would mean as the backing name of the image at `imagePath`. @internal */

@@ -22,7 +22,7 @@ export interface ResizeOptions extends SourceOptions {
 
 /** Changes the size of a disk that is not in use. New space reads as zeroes, even over a longer backing file. */
 export async function resize(path: string, options: ResizeOptions): Promise<void> {
-  await closing(await openChain(path, { ...options, readOnly: false, onNotice: undefined }), async (chain) => {
+  await closing(await openChain(path, { ...options, readOnly: false, quietIndex: true }), async (chain) => {
     const refuse = (reason: string, hint?: string): never => {
       throw new SvdError("INVALID_ARGUMENT", reason, { file: path, hint });
     };

@@ -102,6 +102,8 @@ export async function carryBitmaps(chain: Chain, writer: Qcow2Writer): Promise<v
   }
   if (sources.size === 0) return;
   const bitmaps = await writer.openBitmaps();
+  const live = liveBitmaps(chain, top);
+  if (live) live.nextLog = writer.layer.log;
   if (!chain.readOnly) return bitmaps.continueFrom(sources);
   for (const [name, bits] of sources) {
     bitmaps.add(name, bits.granularity);

@@ -51,6 +51,7 @@ export async function thaw(layer: Layer): Promise<LayerWriter> {
 export function abandon(writer: LayerWriter): void {
   if (writer instanceof Qcow2Writer) {
     writer.allocator.close();
+    writer.layer.closeLog();
     writer.layer.forget();
   }
   forbidWriting(writer.layer);

@@ -57,8 +57,8 @@ function addFlags(fd: number, added: number): boolean {
 }
 
 /** As `chattr +C`, for a file that is still empty. File systems without copy-on-write refuse, which does no harm. */
-export function turnOffCopyOnWrite(file: HostFile): void {
-  if (linux && !file.isDevice) addFlags(file.descriptor.fd, FS_NOCOW_FL);
+export function turnOffCopyOnWrite(fd: number): void {
+  if (linux) addFlags(fd, FS_NOCOW_FL);
 }
 
 function copyHints(from: number, fd: number): boolean {

@@ -24,6 +24,13 @@ const inlineReads = new InlineCalls(0.05);
 const inlineWrites = new InlineCalls(0.5);
 let zeroes: Buffer | undefined;
 
+/** Is told of each call that changes a file, so that another program's change can be told from ours. */
+export interface ChangeWatcher {
+  begin(): void;
+  end(): void;
+  flushFailed(): void;
+}
+
 export class HostFile {
   /** For messages. */
   readonly name: string;
@@ -34,6 +41,7 @@ export class HostFile {
   volatile = false;
   /** The longest write to make in the event loop. */
   inlineWriteBytes = INLINE_BYTES;
+  watcher: ChangeWatcher | undefined;
   #hasNoWait = true;
   #unsynced = true;
   #syncs: Mutex | undefined;
@@ -166,10 +174,13 @@ export class HostFile {
 
   truncate(size: number): void {
     this.#checkWritable();
+    this.watcher?.begin();
     try {
       host.truncate(this.descriptor.fd, size);
     } catch (error) {
       throw toSvdError(error, this.name);
+    } finally {
+      this.watcher?.end();
     }
     this.size = size;
     this.#unsynced = true;
@@ -204,6 +215,7 @@ export class HostFile {
         this.#unsynced = true;
         const error = toSvdError(cause, this.name);
         if (!this.writable) throw error;
+        this.watcher?.flushFailed();
         // The kernel drops the pages that it could not write, and would call the next fsync a success.
         this.#syncFailure = new SvdError(error.code, `a flush failed (${toSvdError(cause).message})`, {
           file: this.name,
@@ -266,9 +278,14 @@ export class HostFile {
   #writeInline(hostOffset: number, source: Buffer, start: number, length: number, startedAt: number): number {
     this.#unsynced = true;
     counters.hostWrites++;
-    const count = host.writeSync(this.descriptor.fd, source, start, length, hostOffset);
-    inlineWrites.record(startedAt, length);
-    return count;
+    this.watcher?.begin();
+    try {
+      const count = host.writeSync(this.descriptor.fd, source, start, length, hostOffset);
+      inlineWrites.record(startedAt, length);
+      return count;
+    } finally {
+      this.watcher?.end();
+    }
   }
 
   async #call<T>(call: (fd: number) => Promise<T>): Promise<T> {
@@ -280,9 +297,12 @@ export class HostFile {
   }
 
   async #change<T>(call: (fd: number) => Promise<T>): Promise<T> {
+    const { watcher } = this;
+    watcher?.begin();
     try {
       return await this.#call(call);
     } finally {
+      watcher?.end();
       // Afterwards: a sync that began meanwhile may have missed it.
       this.#unsynced = true;
     }

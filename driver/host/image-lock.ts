@@ -19,10 +19,14 @@ function anyTaken(fd: number, bytes: number[]): boolean {
   return bytes.some((byte) => linux?.isByteLockedByOthers(fd, byte));
 }
 
+export function isBeingWritten(fd: number): boolean {
+  return anyTaken(fd, WRITER_BYTES);
+}
+
 export function lockForReading(fd: number): void {
   try {
     setBytes(fd, READER_BYTES, true);
-    if (!anyTaken(fd, WRITER_BYTES) && !anyTaken(fd, [DENIES + READ])) return;
+    if (!isBeingWritten(fd) && !anyTaken(fd, [DENIES + READ])) return;
   } catch (error) {
     if (errnoOf(error) !== "EAGAIN" && errnoOf(error) !== "EACCES") throw error;
   }

@@ -2,6 +2,7 @@
 // a stored one that is trusted but misses a write. So:
 //   1. before the first write, the enabled ones are durably flagged in_use
 //   2. `save` writes changed ones to new clusters, and one header update then shows them and drops the flag
+// In between, a recovery log marks what is written. Its marks and the stored bits are all that a bitmap has to hold.
 import { SvdError } from "../../format/error.js";
 import {
   ALL_ONES,
@@ -22,6 +23,7 @@ import type { Header } from "../../format/qcow2/header.js";
 import { u64 } from "../../format/struct.js";
 import { KiB } from "../../format/units.js";
 import { Mutex } from "../mutex.js";
+import type { RecoveryLog } from "../recovery/log.js";
 import type { Allocator } from "./allocator.js";
 import { DirtyBits } from "./dirty-bits.js";
 import type { Qcow2Layer } from "./layer.js";
@@ -46,6 +48,8 @@ interface Bitmap {
 }
 
 export class Bitmaps {
+  /** The log of a new top that will go on with these bitmaps. */
+  nextLog: RecoveryLog | undefined;
   readonly #layer: Qcow2Layer;
   readonly #allocator: Allocator;
   readonly #turns = new Mutex();
@@ -72,6 +76,7 @@ export class Bitmaps {
       for (const place of places) allocator.protect(place);
       bitmaps.#bitmaps.push({ entry: { ...entry }, places });
     }
+    if (layer.log) await bitmaps.#recover(layer.log);
     return bitmaps;
   }
 
@@ -84,6 +89,8 @@ export class Bitmaps {
     const recording = this.#recording;
     if (recording === undefined) return false;
     for (let i = 0; i < recording.length; i++) recording[i].mark(offset, length);
+    this.#layer.log?.mark(offset, length);
+    this.nextLog?.mark(offset, length);
     return true;
   }
 
@@ -149,11 +156,15 @@ export class Bitmaps {
   }
 
   /**
-   * Goes on with the bitmaps of a top that is still being written. They are taken over only when they are
-   * next needed, which must be after its last write, so that the switch itself has nothing to do.
+   * Goes on with the bitmaps of a top that is still being written. Its later writes are taken over only when they are
+   * next needed, which must be after the last, so that the switch itself has nothing to do.
    */
   async continueFrom(sources: ReadonlyMap<string, DirtyBits>): Promise<void> {
-    for (const [name, { granularity }] of sources) this.add(name, granularity);
+    for (const [name, bits] of sources) {
+      this.add(name, bits.granularity);
+      // Recovery starts from the stored bits.
+      if (this.#layer.log) await this.merge(name, bits);
+    }
     await this.save();
     await this.record(0, 0);
     for (const [name, bits] of sources) this.#find(name).inherited = bits;
@@ -200,6 +211,19 @@ export class Bitmaps {
       [this.#bitmaps, this.#dropped, this.#changed] = [next, [], false];
       await this.#allocator.free(unused);
     });
+  }
+
+  /** Takes back into use the bitmaps that the log's writer had flagged. */
+  async #recover(log: RecoveryLog): Promise<void> {
+    const logged = log.bitmaps;
+    for (const bitmap of this.#bitmaps) {
+      const { entry } = bitmap;
+      if (!(entry.flags & BITMAP_FLAG.inUse) || !logged.includes(entry.tableOffset)) continue;
+      entry.flags &= ~BITMAP_FLAG.inUse;
+      const bits = await this.#load(bitmap);
+      if (entry.flags & BITMAP_FLAG.auto) bits.merge({ ranges: (_, size) => log.marked(size) }, this.#layer.size);
+      this.#changed = true;
+    }
   }
 
   #noteChange(): void {
@@ -262,6 +286,8 @@ export class Bitmaps {
     );
     if (!place || flagged.every(({ flags }, i) => flags === entries[i].flags)) return;
     this.#changed = true;
+    const { log } = this.#layer;
+    if (log) log.bitmaps = this.entries.filter(isTrusted).map(({ tableOffset }) => tableOffset);
     await this.#layer.file.write(place.hostOffset, encodeBitmapDirectory(flagged));
     await this.#layer.file.sync();
     this.#stored = { entries: flagged, place };

@@ -80,7 +80,7 @@ export class DirtyBits {
   }
 }
 
-function setBits(page: Buffer, start: number, end: number): void {
+export function setBits(page: Buffer, start: number, end: number): void {
   const [first, last] = [start >> 3, (end - 1) >> 3];
   const [head, tail] = [0xff << (start & 7), 0xff >> (7 - ((end - 1) & 7))];
   if (first === last) page[first] |= head & tail;

@@ -1,7 +1,14 @@
 // One qcow2 file. Opening it reads only the header, since an index makes the tables of most layers needless.
 import { SvdError, toSvdError } from "../../format/error.js";
 import { checkHeader, type Geometry, geometryOf } from "../../format/qcow2/geometry.js";
-import { compressionTypeOf, decodeHeader, type Header, type StoredHeader } from "../../format/qcow2/header.js";
+import {
+  AUTOCLEAR,
+  compressionTypeOf,
+  decodeHeader,
+  encodeAutoclear,
+  type Header,
+  type StoredHeader,
+} from "../../format/qcow2/header.js";
 import { planHeaderUpdate } from "../../format/qcow2/header-update.js";
 import { stampOf } from "../../format/svd/stamp.js";
 import { alignDown, SECTOR_SIZE } from "../../format/units.js";
@@ -9,6 +16,7 @@ import type { FileState } from "../host/descriptor.js";
 import type { HostFile } from "../host/file.js";
 import { Mutex } from "../mutex.js";
 import { once } from "../once.js";
+import type { RecoveryLog } from "../recovery/log.js";
 import type { SliceCache } from "../slice-cache.js";
 import { CompressedClusters } from "./compressed-clusters.js";
 import { refuseIfCutOff, soundEnd } from "./cut-off.js";
@@ -43,6 +51,8 @@ export class Qcow2Layer {
   geometry: Geometry;
   /** Undefined until `loadTables`. */
   tables: Tables | undefined;
+  /** Set while a server writes the layer, and for the writer that recovers it. */
+  log: RecoveryLog | undefined;
   #stored: StoredHeader;
   #loadTables: (() => Promise<Tables>) | undefined;
   #refuseIfCutOff: (() => Promise<void>) | undefined;
@@ -78,6 +88,11 @@ export class Qcow2Layer {
     const { state } = this.file.descriptor;
     if (this.#stamp?.state !== state) this.#stamp = { state, value: stampOf(this.format, state, this.#stored.bytes) };
     return this.#stamp.value;
+  }
+
+  /** Whether the header says that a server has the layer open, or died with it open. */
+  get isLogged(): boolean {
+    return (this.header.autoclear & AUTOCLEAR.svdLog) !== 0n;
   }
 
   get files(): HostFile[] {
@@ -164,7 +179,26 @@ export class Qcow2Layer {
     });
   }
 
+  /** Sets or clears one autoclear bit, without a flush. */
+  setAutoclear(bit: bigint, on: boolean): Promise<void> {
+    this.#headerUpdates ??= new Mutex();
+    return this.#headerUpdates.run(async () => {
+      const { hostOffset, bytes } = encodeAutoclear(on ? this.header.autoclear | bit : this.header.autoclear & ~bit);
+      await this.file.write(hostOffset, bytes);
+      const head = Buffer.from(this.#stored.bytes);
+      bytes.copy(head, hostOffset);
+      this.#stored = await readHeader(this.file, head);
+    });
+  }
+
+  /** Stops logging, and leaves the log for the next writer. */
+  closeLog(): void {
+    this.log?.close();
+    this.log = undefined;
+  }
+
   async close(): Promise<void> {
+    this.closeLog();
     this.forget();
     for (const file of this.files) file.close();
   }

@@ -3,6 +3,7 @@
 //   2. the L2 and L1 entries that point at them; then a barrier
 //   3. the refcounts of the clusters that those entries no longer point at
 // An entry is set only after its data has been written, so step 2 never runs ahead of step 1.
+// Until step 2 is done, the layer's recovery log, if it has one, keeps each change alive.
 import { TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import { decodeL2Entry, encodeL1Entry, encodeL2Entry, type L2Entry } from "../../format/qcow2/table-entry.js";
 import { KiB, SECTOR_SIZE } from "../../format/units.js";
@@ -17,7 +18,15 @@ const L1_SECTOR_ENTRIES = SECTOR_SIZE / TABLE_ENTRY_BYTES;
 const LEAST_DIRTY_BYTES = 64 * KiB;
 const MOST_PENDING_RELEASES = 32_768;
 
+/** A log that is this full is flushed in the background; and before the next change. */
+const [LOG_LOAD_TO_FLUSH, MOST_LOG_LOAD] = [0.5, 0.875];
+
+/** The changes that were under way together have used up the log. */
+class LogFull extends Error {}
+
 export class TableUpdates {
+  /** For a served layer without a log: no request is answered while the file lacks a change. */
+  writesThrough = false;
   readonly #layer: Qcow2Layer;
   readonly #tables: Tables;
   readonly #allocator: Allocator;
@@ -28,6 +37,9 @@ export class TableUpdates {
   #dirtySlices = new Set<Slice>();
   #dirtyL1Sectors = new Set<number>();
   #releases: HostRange[] = [];
+  #changes = 0;
+  #writtenChanges = 0;
+  #flushesInBackground = false;
 
   constructor(layer: Qcow2Layer, tables: Tables, allocator: Allocator) {
     this.#layer = layer;
@@ -35,23 +47,39 @@ export class TableUpdates {
     this.#allocator = allocator;
   }
 
-  /** Runs `work` with the slice for `guestOffset` in the cache, in a table that may be written. */
+  get hasUnwritten(): boolean {
+    return this.#writtenChanges < this.#changes;
+  }
+
+  /** Whether a request must flush before it is answered. */
+  get owesFlush(): boolean {
+    return this.writesThrough && this.hasUnwritten;
+  }
+
+  /** Whether a request that cannot wait may `set` a slice's worth of entries. */
+  get canSetNow(): boolean {
+    return !this.writesThrough && !this.#isCrowded();
+  }
+
+  /**
+   * Runs `work` with the slice for `guestOffset` in the cache, in a table that may be written. If `set` finds the log
+   * full, `work` is run again after a flush.
+   */
   async withSlice<T>(guestOffset: number, work: (slice: Slice) => Promise<T> | T): Promise<T> {
     const { geometry, l1 } = this.#tables;
-    const mostDirtyBytes = Math.max(LEAST_DIRTY_BYTES, this.#layer.cache.budgetBytes / 4);
-    if (
-      this.#dirtySlices.size * geometry.sliceBytes > mostDirtyBytes ||
-      this.#releases.length > MOST_PENDING_RELEASES
-    ) {
-      await this.flush();
-    }
     const l1Index = Math.floor(guestOffset / geometry.tableSpan);
-    if (!l1.get(l1Index)?.copied) await this.#newTables.run(() => this.#ownTable(l1Index));
-    const slice = await this.#tables.pin(guestOffset);
-    try {
-      return await work(slice);
-    } finally {
-      slice.pins--;
+    for (;;) {
+      if (this.#isCrowded()) await this.flush();
+      let slice: Slice | undefined;
+      try {
+        if (!l1.get(l1Index)?.copied) await this.#newTables.run(() => this.#ownTable(l1Index));
+        slice = await this.#tables.pin(guestOffset);
+        return await work(slice);
+      } catch (error) {
+        if (!(error instanceof LogFull)) throw error;
+      } finally {
+        if (slice) slice.pins--;
+      }
     }
   }
 
@@ -62,16 +90,46 @@ export class TableUpdates {
   /** The old entry's cluster, unless the new one keeps it, is released once this change is durable. */
   set(slice: Slice, guestOffset: number, entry: L2Entry): void {
     const { geometry, metadata } = this.#tables;
+    const { log } = this.#layer;
+    if (log?.isFull) throw new LogFull();
     const old = this.get(slice, guestOffset);
+    let release: HostRange | undefined;
     if (old.hostOffset !== undefined && old.hostOffset !== entry.hostOffset && !geometry.hasDataFile) {
-      const sizeBytes = old.kind === "compressed" ? old.sizeBytes : geometry.clusterSize;
-      metadata.checkClear("guest data", old.hostOffset, sizeBytes);
-      this.#releases.push({ hostOffset: old.hostOffset, sizeBytes });
+      release = {
+        hostOffset: old.hostOffset,
+        sizeBytes: old.kind === "compressed" ? old.sizeBytes : geometry.clusterSize,
+      };
+      metadata.checkClear("guest data", release.hostOffset, release.sizeBytes);
     }
-    encodeL2Entry(geometry, slice.view, this.#tables.entryAt(guestOffset), entry);
-    if (this.#dirtySlices.has(slice)) return;
-    this.#dirtySlices.add(slice);
-    slice.pins++;
+    const at = this.#tables.entryAt(guestOffset);
+    encodeL2Entry(geometry, slice.view, at, entry);
+    log?.addEntry(guestOffset - (guestOffset % geometry.clusterSize), slice.view, at, geometry.l2EntryBytes);
+    if (release) this.#releaseLater(release);
+    this.#markDirty(slice);
+    if (log && log.load > LOG_LOAD_TO_FLUSH) this.#flushInBackground();
+  }
+
+  /** For replay, as are the next two. Returns a slice that may be changed directly until the next flush. */
+  async restoreSlice(guestOffset: number): Promise<Slice> {
+    const slice = await this.#tables.pin(guestOffset);
+    this.#markDirty(slice);
+    slice.pins--;
+    return slice;
+  }
+
+  restoreTable(l1Index: number, hostOffset: number): void {
+    const { l1, metadata, geometry } = this.#tables;
+    // A flush that was cut short may have stored it already.
+    if (l1.get(l1Index)?.hostOffset !== hostOffset) {
+      metadata.add({ name: "L2 table", hostOffset, sizeBytes: geometry.clusterSize });
+    }
+    l1.set(l1Index, { hostOffset, copied: true });
+    this.#dirtyL1Sectors.add(Math.floor(l1Index / L1_SECTOR_ENTRIES));
+    this.#changes++;
+  }
+
+  restoreRelease(range: HostRange): void {
+    this.#releases.push(range);
   }
 
   /** Callers that arrive during one flush share the next. */
@@ -83,10 +141,41 @@ export class TableUpdates {
     return this.#queuedFlush;
   }
 
+  #isCrowded(): boolean {
+    const { cache, log } = this.#layer;
+    return (
+      this.#dirtySlices.size * this.#tables.geometry.sliceBytes > Math.max(LEAST_DIRTY_BYTES, cache.budgetBytes / 4) ||
+      this.#releases.length > MOST_PENDING_RELEASES ||
+      (log !== undefined && log.load > MOST_LOG_LOAD)
+    );
+  }
+
+  #markDirty(slice: Slice): void {
+    this.#changes++;
+    if (this.#dirtySlices.has(slice)) return;
+    this.#dirtySlices.add(slice);
+    slice.pins++;
+  }
+
+  #releaseLater(range: HostRange): void {
+    this.#releases.push(range);
+    this.#layer.log?.addRelease(range.hostOffset, range.sizeBytes);
+  }
+
+  #flushInBackground(): void {
+    if (this.#flushesInBackground) return;
+    this.#flushesInBackground = true;
+    const done = (): void => {
+      this.#flushesInBackground = false;
+    };
+    // A failure comes again for the request that has to flush.
+    this.flush().then(done, done);
+  }
+
   /** Makes a missing L2 table, or copies one that an internal snapshot shares. */
   async #ownTable(l1Index: number): Promise<void> {
     const { file } = this.#layer;
-    const { l1, metadata, geometry } = this.#tables;
+    const { l1, geometry } = this.#tables;
     const shared = l1.get(l1Index);
     if (shared?.copied) return;
     const table = await this.#allocator.allocate(geometry.clusterSize);
@@ -95,18 +184,19 @@ export class TableUpdates {
       if (shared) await file.write(hostOffset, await file.readExactly(shared.hostOffset, sizeBytes, "an L2 table"));
       else if (table.fresh) file.extend(hostOffset + sizeBytes);
       else await file.writeZeroes(hostOffset, sizeBytes);
+      if (this.#layer.log?.isFull) throw new LogFull();
     } catch (error) {
       await this.#allocator.release([table]).catch(() => {});
       throw error;
     }
-    metadata.add({ name: "L2 table", hostOffset, sizeBytes });
-    l1.set(l1Index, { hostOffset, copied: true });
-    this.#dirtyL1Sectors.add(Math.floor(l1Index / L1_SECTOR_ENTRIES));
-    if (shared) this.#releases.push({ hostOffset: shared.hostOffset, sizeBytes });
+    this.restoreTable(l1Index, hostOffset);
+    this.#layer.log?.addTable(l1Index, hostOffset);
+    if (shared) this.#releaseLater({ hostOffset: shared.hostOffset, sizeBytes });
   }
 
   async #flush(): Promise<void> {
-    const { file, files } = this.#layer;
+    const { file, files, log } = this.#layer;
+    const [changes, records] = [this.#changes, log?.count ?? 0];
     const [slices, l1Sectors, releases] = [this.#dirtySlices, this.#dirtyL1Sectors, this.#releases];
     [this.#dirtySlices, this.#dirtyL1Sectors, this.#releases] = [new Set(), new Set(), []];
     // Copies: an entry set from now on is not covered by the first barrier.
@@ -130,6 +220,8 @@ export class TableUpdates {
       throw error;
     }
     for (const slice of slices) slice.pins--;
+    this.#writtenChanges = changes;
+    log?.drop(records);
     if (releases.length === 0) return;
     this.#layer.compressed.cached.clear();
     await this.#allocator.release(releases);

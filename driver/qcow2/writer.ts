@@ -48,6 +48,9 @@ export class Qcow2Writer {
       await refuseIfCutOff(layer, writer.allocator.refcounts);
       if (header.snapshotCount > 0)
         await (await import("./snapshot-table.js")).protectSnapshots(layer, writer.allocator);
+      // Before anything is allocated: the file does not count the clusters that the log maps.
+      if (layer.log)
+        await (await import("../recovery/replay.js")).replay(layer.log, layer, writer.allocator, writer.updates);
       if (header.autoclear & AUTOCLEAR.bitmaps) await writer.openBitmaps();
       await writer.#honourAutoclearBits();
     } catch (error) {
@@ -64,6 +67,7 @@ export class Qcow2Writer {
   }
 
   tryWrite(offset: number, source: Buffer, start: number, length: number): boolean {
+    if (this.updates.owesFlush) return false;
     if (this.bitmaps !== undefined && !this.bitmaps.tryRecord(offset, length)) return false;
     return this.#writes.tryWrite(offset, source, start, length);
   }
@@ -71,34 +75,50 @@ export class Qcow2Writer {
   async write(offset: number, source: Buffer, view: View): Promise<void> {
     if (this.bitmaps) await this.bitmaps.record(offset, source.length);
     await this.#writes.write(offset, source, view);
+    if (this.updates.owesFlush) await this.flush();
   }
 
   async zero(offset: number, length: number, options: ZeroOptions, view: View): Promise<void> {
     await this.bitmaps?.record(offset, length);
     await this.#zeroing.zero(offset, length, options, view);
+    if (this.updates.owesFlush) await this.flush();
   }
 
   async discard(offset: number, length: number, view: View): Promise<void> {
     await this.bitmaps?.record(offset, length);
     await this.#zeroing.discard(offset, length, view);
+    if (this.updates.owesFlush) await this.flush();
   }
 
   flush(): Promise<void> {
     return this.updates.flush();
   }
 
-  /** Leaves the file complete, with no leaks. After a failure it may be called again. */
-  async finish(): Promise<void> {
+  /** Writes out all that is only in memory, and does without the log from then on. No write may be under way. */
+  async settle(): Promise<void> {
+    const { layer } = this;
     await this.flush();
     await this.bitmaps?.save();
-    await this.layer.file.sync();
+    if (layer.log) {
+      // In this order, a kill leaves nothing that looks like a loss.
+      layer.log.finish();
+      await layer.setAutoclear(AUTOCLEAR.svdLog, false);
+      layer.log.remove();
+      layer.log = undefined;
+    }
+    await layer.file.sync();
+  }
+
+  /** Leaves the file complete, with no leaks. After a failure it may be called again. */
+  async finish(): Promise<void> {
+    await this.settle();
     this.allocator.close();
   }
 
   /** Keeps the index safe, and clears the bits of the features that our writes would make untrue. */
   async #honourAutoclearBits(): Promise<void> {
     const { header, file } = this.layer;
-    let kept = AUTOCLEAR.bitmaps | AUTOCLEAR.dataFileRaw;
+    let kept = AUTOCLEAR.bitmaps | AUTOCLEAR.dataFileRaw | (this.layer.log ? AUTOCLEAR.svdLog : 0n);
     const index = readIndexExtension(header);
     if (typeof index === "object" && header.autoclear & AUTOCLEAR.svdIndex) {
       if (index.regionOffset + index.regionBytes <= file.size) {

@@ -36,7 +36,7 @@ const EXTENSION_HEAD = struct({ type: u32, length: u32 });
 
 export const INCOMPATIBLE = { dirty: 1n, corrupt: 2n, dataFile: 4n, compressionType: 8n, extendedL2: 16n };
 export const COMPATIBLE = { lazyRefcounts: 1n };
-export const AUTOCLEAR = { bitmaps: 1n, dataFileRaw: 2n, svdIndex: 1n << 63n };
+export const AUTOCLEAR = { bitmaps: 1n, dataFileRaw: 2n, svdLog: 1n << 62n, svdIndex: 1n << 63n };
 export const EXTENSION = {
   end: 0,
   backingFormat: 0xe2792aca,
@@ -170,6 +170,13 @@ export function encodeHeader(header: Header, backingNameOffset: number): Buffer 
     parts.push(EXTENSION_HEAD.encode({ type, length: data.length }), data, padding);
   }
   return Buffer.concat([...parts, EXTENSION_HEAD.encode({ type: EXTENSION.end, length: 0 })]);
+}
+
+/** The autoclear field of a version 3 header alone, and its place. */
+export function encodeAutoclear(bits: bigint): { hostOffset: number; bytes: Buffer } {
+  const bytes = Buffer.alloc(bits64.size);
+  bits64.write(bytes, 0, bits);
+  return { hostOffset: V2_FIELDS.size + V3_FIELDS.offsets.autoclear, bytes };
 }
 
 /** Of two with one type the last counts, as in QEMU: an image must not show us another file than it shows QEMU. */

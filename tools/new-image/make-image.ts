@@ -147,7 +147,7 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
     pending.begin();
     data?.begin();
     const files = data ? [data.file, pending.file] : [pending.file];
-    if (options.nocow) files.forEach(turnOffCopyOnWrite);
+    for (const each of files) if (options.nocow && !each.isDevice) turnOffCopyOnWrite(each.descriptor.fd);
     if (data) sizeRaw(data.file, image.size);
     if (header) await formatQcow2(pending.file, header, stack?.layers ?? []);
     else sizeRaw(pending.file, image.size);
