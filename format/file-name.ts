@@ -9,8 +9,10 @@ export function hasStrayBytes(name: string): boolean {
   return STRAY_BYTE.test(name);
 }
 
-export function decodeName(bytes: Buffer): string {
-  if (isUtf8(bytes)) return bytes.toString();
+export function decodeName(bytes: Buffer): string;
+export function decodeName(bytes: Buffer | undefined): string | undefined;
+export function decodeName(bytes: Buffer | undefined): string | undefined {
+  if (!bytes || isUtf8(bytes)) return bytes?.toString();
   let name = "";
   for (let at = 0; at < bytes.length; ) {
     const length = [1, 2, 3, 4].find((length) => isUtf8(bytes.subarray(at, at + length)));

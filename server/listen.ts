@@ -4,6 +4,7 @@ import { type AddressInfo, connect, type ListenOptions, type Server } from "node
 import { dirname, resolve } from "node:path";
 import { checkSocketPath, MAX_SOCKET_PATH_BYTES } from "../driver/host/socket-path.js";
 import { errnoOf, SvdError, toSvdError } from "../format/error.js";
+import { hasStrayBytes } from "../format/file-name.js";
 import { DEFAULT_PORT, type Endpoint } from "../format/nbd/uri.js";
 
 /** A Unix socket, a TCP port (10809 on loopback unless stated; 0 picks a free one), or a socket that already listens. */
@@ -35,7 +36,7 @@ async function listenOnPath(server: Server, typed: string): Promise<Endpoint> {
   checkSocketPath(typed);
   // The absolute path makes a URI that works from any folder. Node would take a bare number for a port.
   const absolute = typed.startsWith("\0") ? typed : resolve(typed);
-  const fits = Buffer.byteLength(absolute) <= MAX_SOCKET_PATH_BYTES;
+  const fits = Buffer.byteLength(absolute) <= MAX_SOCKET_PATH_BYTES && !hasStrayBytes(absolute);
   const path = fits ? absolute : typed.replace(/^(?=\d+$)/, "./");
   try {
     await bind(server, { path });

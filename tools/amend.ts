@@ -1,4 +1,5 @@
 // Each step is whole by itself, so after a crash or Ctrl-C the image is sound, with some options changed.
+
 import { refreshIndex } from "../driver/chain/indexing.js";
 import { openDataFile } from "../driver/chain/layer-pool.js";
 import { examineRefcounts } from "../driver/check/examine.js";
@@ -10,6 +11,7 @@ import { checkDowngrade, downgrade, upgrade } from "../driver/qcow2/versions.js"
 import { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { resizeLayer } from "../driver/reshape/resize-layer.js";
 import { SvdError } from "../format/error.js";
+import { decodeName, encodeName } from "../format/file-name.js";
 import {
   AUTOCLEAR,
   backingFormatOf,
@@ -57,7 +59,7 @@ async function checkAmendments(layer: Qcow2Layer, changes: Amendments, options: 
   if (changes.dataFileRaw && !(header.autoclear & AUTOCLEAR.dataFileRaw))
     refuse("data_file_raw cannot be turned on later");
   if ((backing ?? backingFormat) !== undefined) {
-    const same = backing === header.backingName?.toString() && backingFormat === plainFormat(backingFormatOf(header));
+    const same = backing === decodeName(header.backingName) && backingFormat === plainFormat(backingFormatOf(header));
     if (!same) refuse("amend cannot change the backing file", "svd rebase can.");
   }
   if (version < header.version) await checkDowngrade(layer, size, options);
@@ -95,7 +97,7 @@ async function renameDataFile(path: string, changes: Amendments, options: Source
   await closing(await openBareLayer(path, "write"), async (layer) => {
     await checkAmendments(layer, changes, options);
     const renamed = (header: Header): Header =>
-      withExtension(header, EXTENSION.dataFile, Buffer.from(changes.dataFile as string));
+      withExtension(header, EXTENSION.dataFile, encodeName(changes.dataFile as string));
     // A name that cannot be opened would leave an image that cannot either.
     layer.dataFile = openDataFile({ file: layer.file, header: renamed(layer.header) }, options.confine);
     const writer = await Qcow2Writer.open(layer);

@@ -5,6 +5,7 @@ import { type IndexState, indexState } from "../driver/chain/indexing.js";
 import type { Link } from "../driver/chain/open-links.js";
 import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { SvdError } from "../format/error.js";
+import { decodeName } from "../format/file-name.js";
 import { BITMAP_FLAG } from "../format/qcow2/bitmap.js";
 import {
   AUTOCLEAR,
@@ -85,7 +86,7 @@ function qcow2Details({ header, geometry }: Qcow2Layer, bitmaps: BitmapInfo[]): 
     ...(bitmaps.length > 0 && { bitmaps }),
     ...refcounts,
     ...(geometry.hasDataFile && {
-      "data-file": findExtension(header, EXTENSION.dataFile)?.toString(),
+      "data-file": decodeName(findExtension(header, EXTENSION.dataFile)),
       "data-file-raw": Boolean(header.autoclear & AUTOCLEAR.dataFileRaw),
     }),
     corrupt: Boolean(header.incompatible & INCOMPATIBLE.corrupt),
@@ -99,7 +100,7 @@ async function describe({ layer, path }: Link): Promise<Omit<ImageInfo, "svd">> 
   const actualSize = { "actual-size": layer.file.allocatedBytes() };
   if (layer.format === "raw") return { ...common, ...actualSize, "dirty-flag": false };
   const { header } = layer;
-  const backing = header.backingName?.toString();
+  const backing = decodeName(header.backingName);
   const backingFormat = backingFormatOf(header);
   const bitmaps = header.autoclear & AUTOCLEAR.bitmaps ? await bitmapsOf(layer) : [];
   return {

@@ -1,5 +1,6 @@
 // Finds the chains in a folder. Each file is opened once, alone and without locks, so broken chains and the
 // disks of running machines show too.
+
 import { readdirSync, statSync } from "node:fs";
 import { backingPath, confinedPath, isUrl } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
@@ -9,6 +10,7 @@ import { HostFile } from "../driver/host/file.js";
 import { type JobOptions, throwIfCancelled } from "../driver/job.js";
 import { readHead } from "../driver/qcow2/layer.js";
 import { toSvdError } from "../format/error.js";
+import { decodeName } from "../format/file-name.js";
 import { probeFormat } from "../format/probe.js";
 import { backingFormatOf } from "../format/qcow2/header.js";
 import { type ImageFormat, parseFormat } from "./new-image/options.js";
@@ -82,7 +84,7 @@ async function survey(node: Node, chain: Chain, signal: AbortSignal | undefined)
   node.report["virtual-size"] = top.size;
   node.report["actual-size"] = top.files.reduce((sum, file) => sum + file.allocatedBytes(), 0);
   if (top.format === "qcow2" && top.header.backingName) {
-    node.backing = { name: top.header.backingName.toString(), format: backingFormatOf(top.header) };
+    node.backing = { name: decodeName(top.header.backingName), format: backingFormatOf(top.header) };
   }
   for await (const locations of allLocations(chain)) {
     throwIfCancelled(signal);

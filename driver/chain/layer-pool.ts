@@ -1,6 +1,8 @@
 // Opens layers. Chains that share a pool share its cache, and the read-only layers that they have in common.
+
 import { existsSync } from "node:fs";
 import { SvdError } from "../../format/error.js";
+import { decodeName } from "../../format/file-name.js";
 import { probeFormat } from "../../format/probe.js";
 import { EXTENSION, findExtension } from "../../format/qcow2/header.js";
 import { isSameState } from "../host/descriptor.js";
@@ -22,7 +24,7 @@ export function openDataFile(
   { file, header }: Pick<Qcow2Layer, "file" | "header">,
   confine: string | undefined,
 ): HostFile {
-  const name = findExtension(header, EXTENSION.dataFile)?.toString();
+  const name = decodeName(findExtension(header, EXTENSION.dataFile));
   if (!name) throw new SvdError("UNSUPPORTED", "the image does not name its external data file", { file: file.name });
   // QEMU looks only from the working directory; beside the image is where a user would look next.
   const isUsable = confine === undefined ? existsSync(name) : realPathInside(confine, name) !== undefined;

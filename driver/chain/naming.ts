@@ -1,8 +1,10 @@
 // Chooses the backing names to store. A relative name starts from the folder that an image is opened through, which
 // for a symbolic link is the link's. A new name must hold from every folder that the old ones held from.
+
 import { lstatSync, realpathSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { SvdError } from "../../format/error.js";
+import { decodeName } from "../../format/file-name.js";
 import { EXTENSION, findExtension } from "../../format/qcow2/header.js";
 import { asFileName, backingPath, identify, isUrl, unlessUnreachable } from "./backing-name.js";
 import type { Link } from "./open-links.js";
@@ -12,7 +14,7 @@ const isLink = (path: string): boolean => unlessUnreachable(() => lstatSync(path
 const folderOf = (path: string): string => realpathSync.native(dirname(path));
 
 function backingNameOf({ layer }: Link): string | undefined {
-  return layer.format === "qcow2" ? layer.header.backingName?.toString() : undefined;
+  return layer.format === "qcow2" ? decodeName(layer.header.backingName) : undefined;
 }
 
 /** Whether `path` leads to the file of a link, as it did when that was opened. */
@@ -26,7 +28,7 @@ export function opensAlike(links: readonly Link[], path: string): boolean {
   for (let position = links.length - 1; real(dirname(at)) !== real(dirname(links[position].path)); position--) {
     const { layer } = links[position];
     if (layer.format === "qcow2" && layer.geometry.hasDataFile) {
-      const name = String(findExtension(layer.header, EXTENSION.dataFile));
+      const name = decodeName(findExtension(layer.header, EXTENSION.dataFile)) ?? "";
       if (![name, backingPath(at, name)].map(identify).includes(layer.dataFile.descriptor.state.id)) return false;
     }
     if (position === 0) break;

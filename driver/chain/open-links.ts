@@ -1,6 +1,8 @@
 // Follows backing names from a top down to its base. Names come from the headers alone, never from an index.
+
 import { statSync } from "node:fs";
 import { SvdError } from "../../format/error.js";
+import { decodeName } from "../../format/file-name.js";
 import { backingFormatOf, plainFormat } from "../../format/qcow2/header.js";
 import type { Disk } from "../disk.js";
 import { fileId } from "../host/descriptor.js";
@@ -82,7 +84,7 @@ export async function openLinks(
     while (link.layer.format === "qcow2" && link.layer.header.backingName && !options.topOnly) {
       checkDepth(links.length + 1, path);
       if (links.length % 8 === 0) await shareEventLoop();
-      const name = link.layer.header.backingName.toString();
+      const name = decodeName(link.layer.header.backingName);
       const format = plainFormat(backingFormatOf(link.layer.header));
       const next = backingPath(link.path, name);
       try {

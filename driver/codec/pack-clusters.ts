@@ -3,6 +3,8 @@ import { availableParallelism } from "node:os";
 import { Worker } from "node:worker_threads";
 import { SvdError } from "../../format/error.js";
 import type { CompressionType } from "../../format/qcow2/header.js";
+import { MiB } from "../../format/units.js";
+import { addressSpaceLeft } from "../host/address-space.js";
 
 export interface PackerSettings {
   type: CompressionType;
@@ -11,6 +13,10 @@ export interface PackerSettings {
 
 /** More than one writer can keep fed. */
 const MOST_THREADS = 64;
+/** A thread runs little code, and by default would reserve half a gigabyte of addresses for it. */
+const THREAD_LIMITS = { codeRangeSizeMb: 8 };
+/** The addresses that a thread comes to need, with its share of the buffers. */
+const THREAD_BYTES = 128 * MiB;
 /** A thread cannot load TypeScript, so from the sources it is the built file that runs. */
 const WORKER_FOLDER = import.meta.url.endsWith(".ts") ? "../../dist" : ".";
 
@@ -20,7 +26,10 @@ interface Thread {
 }
 
 export class ClusterPacker {
-  readonly threadCount = Math.min(MOST_THREADS, availableParallelism());
+  readonly threadCount = Math.max(
+    1,
+    Math.min(MOST_THREADS, availableParallelism(), Math.floor(addressSpaceLeft() / THREAD_BYTES)),
+  );
   readonly #settings: PackerSettings;
   readonly #threads: Thread[] = [];
   #failure: SvdError | undefined;
@@ -49,7 +58,8 @@ export class ClusterPacker {
 
   #start(): Thread {
     const file = new URL(`${WORKER_FOLDER}/pack-clusters.worker.js`, import.meta.url);
-    const thread: Thread = { worker: new Worker(file, { workerData: this.#settings, execArgv: [] }), waiting: [] };
+    const worker = new Worker(file, { workerData: this.#settings, execArgv: [], resourceLimits: THREAD_LIMITS });
+    const thread: Thread = { worker, waiting: [] };
     thread.worker.on("message", (sizes: number[]) => thread.waiting.shift()?.resolve(sizes));
     thread.worker.on("error", (cause) => {
       this.#failure = new SvdError("IO", `compression failed: ${cause.message}`, { cause });

@@ -39,8 +39,9 @@ function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
     });
 }
 
+// Calls that take a path are looked up when they are made, since the CLI wraps them for names that are not UTF-8.
 export const host: HostCalls = {
-  open: fs.openSync,
+  open: (path, flags, mode) => fs.openSync(path, flags, mode),
   createUnnamed: (folder, mode) => promisify(fs.open)(folder, O_TMPFILE | fs.constants.O_RDWR, mode),
   close: fs.closeSync,
   read: transfer(fs.read),
@@ -51,9 +52,9 @@ export const host: HostCalls = {
   sync: promisify(fs.fdatasync),
   truncate: fs.ftruncateSync,
   fallocate: linux?.fallocate ?? (() => Promise.reject(Object.assign(new Error("no fallocate"), { code: "ENOTSUP" }))),
-  link: linux?.link ?? fs.linkSync,
-  rename: fs.renameSync,
-  unlink: fs.unlinkSync,
+  link: linux?.link ?? ((from, to) => fs.linkSync(from, to)),
+  rename: (from, to) => fs.renameSync(from, to),
+  unlink: (path) => fs.unlinkSync(path),
   async syncFolder(path) {
     const fd = fs.openSync(path, "r");
     try {

@@ -1,5 +1,7 @@
 // The first cluster of a qcow2 file: fixed fields, extensions and the backing file name.
+
 import { SvdError } from "../error.js";
+import { encodeName } from "../file-name.js";
 import { bits64, struct, u32, u64 } from "../struct.js";
 import { alignUp } from "../units.js";
 
@@ -202,7 +204,7 @@ export function plainFormat<Name extends string | undefined>(name: Name): Name |
 }
 
 export function withBacking(header: Header, name: string | undefined, format: string | undefined): Header {
-  const backingName = name ? Buffer.from(name) : undefined;
+  const backingName = name ? encodeName(name) : undefined;
   if (backingName && backingName.length > MAX_BACKING_NAME_BYTES) {
     throw new SvdError("LIMIT", `the backing file name is longer than ${MAX_BACKING_NAME_BYTES} bytes`);
   }

@@ -1,7 +1,17 @@
 // qemu-nbd's --fork and --pid-file.
 import { fork } from "node:child_process";
-import { rmSync, writeFileSync } from "node:fs";
+import { existsSync, rmSync, writeFileSync } from "node:fs";
 import { toSvdError } from "../../format/error.js";
+import { typedArguments } from "./process/byte-names.js";
+import { stderr } from "./process/output.js";
+
+/** From 3 on: each descriptor that an argument names, such as /dev/fd/5, in its own place. */
+function namedDescriptors(words: string[]): (number | "ignore")[] {
+  const named = [...words.join(" ").matchAll(/\/(?:dev|proc\/self)\/fd\/(\d+)/g)]
+    .filter(([path]) => existsSync(path))
+    .map(([, fd]) => Number(fd));
+  return Array.from({ length: Math.max(2, ...named) - 2 }, (_, i) => (named.includes(i + 3) ? i + 3 : "ignore"));
+}
 
 /**
  * Node cannot fork, so this runs the same command again in a session of its own, and passes on what it prints
@@ -9,12 +19,13 @@ import { toSvdError } from "../../format/error.js";
  */
 export function runInBackground(signal: AbortSignal, print: (line: string) => void): Promise<number> {
   // No inherited streams: whoever captures ours would wait for as long as the server holds them.
-  const child = fork(process.argv[1], process.argv.slice(2), {
+  const words = typedArguments();
+  const child = fork(process.argv[1], words, {
     detached: true,
-    stdio: ["ignore", "ignore", "pipe", "ipc"],
-    env: { ...process.env, SVD_FORKED: "1" },
+    stdio: ["ignore", "ignore", "pipe", ...namedDescriptors(words), "ipc"],
+    env: { ...process.env, SVD_FORKED: JSON.stringify(words) },
   });
-  child.stderr?.pipe(process.stderr);
+  child.stderr?.on("data", (bytes) => stderr.write(bytes));
   signal.addEventListener("abort", () => child.kill());
   return new Promise((resolve, reject) => {
     child.on("error", reject).on("close", (code) => resolve(code ?? 1));
@@ -30,8 +41,6 @@ export function runInBackground(signal: AbortSignal, print: (line: string) => vo
 
 /** The other half of `runInBackground`. */
 export function tellParentReady(uris: string[]): void {
-  // Nobody reads the notices from now on.
-  process.stderr.on("error", () => {});
   process.send?.(uris, () => {});
 }
 

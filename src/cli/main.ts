@@ -1,13 +1,22 @@
 #!/usr/bin/env node
 import { constants } from "node:os";
+import { addressSpaceLeft } from "../../driver/host/address-space.js";
+import type { Progress } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
+import { GiB } from "../../format/units.js";
 import { CATALOG, SUMMARIES, splitCommand } from "./catalog.js";
 import { loadCommand } from "./command.js";
 import { parseArguments } from "./parse.js";
-import { endProgress, printError, printJson, printLine, printNotice, progressBar } from "./terminal.js";
+import { keepNamesWhole, typedArguments } from "./process/byte-names.js";
+import { keepPipesBlocking, stderr } from "./process/output.js";
+import { stopOnSignals } from "./process/signals.js";
+import { endProgress, printError, printJson, printLine, printNotice, printStatus, progressBar } from "./terminal.js";
 import { explainMisuse, likelyMeant } from "./usage.js";
 
 declare const SVD_VERSION: string;
+
+/** Enough addresses for every thread to have a heap of its own. */
+const ROOMY_BYTES = 32 * GiB;
 
 function printOverview(): void {
   printLine("Usage: svd COMMAND [options] (svd COMMAND --help tells more)");
@@ -16,13 +25,6 @@ function printOverview(): void {
     printLine(`${group}:`);
     for (const [name, summary] of Object.entries(commands)) printLine(`  ${name.padEnd(15)}${summary}`);
   }
-}
-
-/** The first SIGINT or SIGTERM asks the command to stop cleanly; a second one of a kind ends the process. */
-function stopOnSignals(): AbortSignal {
-  const controller = new AbortController();
-  for (const name of ["SIGINT", "SIGTERM"]) process.once(name, () => controller.abort(name));
-  return controller.signal;
 }
 
 function unknownCommand(name: string): SvdError {
@@ -44,18 +46,23 @@ async function main(words: string[]): Promise<number> {
   const command = await loadCommand(name);
   if (!command) throw unknownCommand(name);
 
-  const signal = stopOnSignals();
+  let reached: Progress | undefined = command.flags.progress && { done: 0, total: 1 };
+  const signal = stopOnSignals(() => reached && printStatus(reached));
   try {
     const parsed = parseArguments(name, command, rest);
     if (!parsed) return 0;
     const { quiet, progress } = parsed.flags;
     const silence = (): void => {};
+    const show = !quiet && (progress || stderr.isTerminal) ? progressBar() : silence;
     return await command.run({
       ...parsed,
       words: rest,
       job: {
         signal,
-        onProgress: !quiet && (progress || process.stderr.isTTY) ? progressBar() : silence,
+        onProgress(now) {
+          reached = now;
+          show(now);
+        },
         onNotice: quiet ? silence : printNotice,
       },
       print: quiet ? silence : printLine,
@@ -74,7 +81,13 @@ function fail(error: unknown): never {
   process.exit(1);
 }
 
-// `svd map | head` is no error.
-process.stdout.on("error", (error: NodeJS.ErrnoException) => (error.code === "EPIPE" ? undefined : fail(error)));
+async function start(): Promise<number> {
+  keepPipesBlocking();
+  keepNamesWhole();
+  if (addressSpaceLeft() < ROOMY_BYTES) (await import("./process/tight-memory.js")).fitAddressSpace();
+  // A server that has gone into the background is given its words here, since Node would mangle them.
+  return main(process.env.SVD_FORKED ? JSON.parse(process.env.SVD_FORKED) : typedArguments());
+}
+
 process.on("uncaughtException", fail);
-process.exitCode = await main(process.argv.slice(2)).catch(fail);
+process.exitCode = await start().catch(fail);

@@ -1,6 +1,7 @@
 // Everything that reaches the user's terminal goes through here.
 import type { Progress } from "../../driver/job.js";
-import { toSvdError } from "../../format/error.js";
+import { errnoOf, toSvdError } from "../../format/error.js";
+import { stderr, stdout } from "./process/output.js";
 
 const BAR_WIDTH = 30;
 const REDRAW_MS = 100;
@@ -10,19 +11,26 @@ let unwritten = "";
 
 /** Names come from images, and images from strangers: they must not be able to drive a terminal. */
 function escapeControls(text: string): string {
-  return text.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, (character) =>
+  return text.replace(/[\p{Cc}\p{Cs}\u202a-\u202e\u2066-\u2069]/gu, (character) =>
     character === "\t" ? character : `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
 }
 
 export function endProgress(): void {
-  if (barShown) process.stderr.write(process.stderr.isTTY ? "\r\x1b[K" : "\n");
+  if (barShown) stderr.write(stderr.isTerminal ? "\r\x1b[K" : "\n");
   barShown = false;
 }
 
+/** `svd map | head` is no error, and nor is a terminal that has closed. */
+function checkWritten(error?: Error): void {
+  const errno = errnoOf(error);
+  if (error && errno !== "EPIPE" && !(errno === "EIO" && stdout.isDevice)) throw toSvdError(error, "stdout");
+}
+
 function flushLines(): void {
-  if (unwritten) process.stdout.write(unwritten);
+  const text = unwritten;
   unwritten = "";
+  if (text) stdout.write(text, checkWritten);
 }
 
 /** Lines printed in one go share a system call, which `map` of a deep chain needs. */
@@ -40,7 +48,7 @@ export function printJson(value: unknown): void {
 export function printDiagnostic(line: string): void {
   endProgress();
   flushLines();
-  process.stderr.write(`${escapeControls(line)}\n`);
+  stderr.write(`${escapeControls(line)}\n`);
 }
 
 export function printNotice(message: string): void {
@@ -50,22 +58,31 @@ export function printNotice(message: string): void {
 export function printError(thrown: unknown): void {
   const error = toSvdError(thrown);
   printNotice(error.message);
-  if (error.hint) process.stderr.write(`     ${escapeControls(error.hint)}\n`);
+  if (error.hint) stderr.write(`     ${escapeControls(error.hint)}\n`);
   if (process.env.SVD_DEBUG) console.error(thrown);
+}
+
+function shareOf({ done, total }: Progress): number {
+  return total > 0 ? Math.min(1, done / total) : 1;
+}
+
+const percentText = (share: number): string => `(${(share * 100).toFixed(2)}/100%)`;
+
+/** The answer to SIGUSR1. */
+export function printStatus(progress: Progress): void {
+  printDiagnostic(`    ${percentText(shareOf(progress))}`);
 }
 
 /** A bar on a terminal; elsewhere qemu-img's `(12.34/100%)`, which scripts parse. */
 export function progressBar(): (progress: Progress) => void {
   let drawnAt = 0;
-  return ({ done, total }) => {
-    const share = total > 0 ? Math.min(1, done / total) : 1;
+  return (progress) => {
+    const share = shareOf(progress);
     if (share < 1 && Date.now() - drawnAt < REDRAW_MS) return;
     drawnAt = Date.now();
     flushLines();
-    const bar = process.stderr.isTTY
-      ? `[${"#".repeat(Math.floor(share * BAR_WIDTH)).padEnd(BAR_WIDTH, ".")}] `
-      : "    ";
-    process.stderr.write(`${bar}(${(share * 100).toFixed(2)}/100%)\r`);
+    const bar = stderr.isTerminal ? `[${"#".repeat(Math.floor(share * BAR_WIDTH)).padEnd(BAR_WIDTH, ".")}] ` : "    ";
+    stderr.write(`${bar}${percentText(share)}\r`);
     barShown = true;
   };
 }

@@ -1,6 +1,8 @@
 // Turns image options into a qcow2 header, and back.
+
 import type { Layer } from "../../driver/chain/layer.js";
 import { SvdError } from "../../format/error.js";
+import { encodeName } from "../../format/file-name.js";
 import { MIN_EXTENDED_CLUSTER_BITS } from "../../format/qcow2/geometry.js";
 import {
   AUTOCLEAR,
@@ -67,7 +69,7 @@ export function newHeader(size: number, options: ImageOptions): Header {
     autoclear: options.dataFileRaw ? AUTOCLEAR.dataFileRaw : 0n,
     refcountOrder,
     additionalFields: version === 3 ? Buffer.concat([Buffer.of(compression)], 8) : Buffer.of(),
-    extensions: options.dataFile ? [{ type: EXTENSION.dataFile, data: Buffer.from(options.dataFile) }] : [],
+    extensions: options.dataFile ? [{ type: EXTENSION.dataFile, data: encodeName(options.dataFile) }] : [],
     backingName: undefined,
   };
 }

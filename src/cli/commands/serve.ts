@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { basename } from "node:path";
+import { hasStrayBytes } from "../../../format/file-name.js";
 import type { ExportRequest } from "../../../server/exports.js";
 import { startServer } from "../../../server/serve.js";
 import { defineCommand } from "../command.js";
@@ -10,8 +11,9 @@ import { sourceOptions } from "../source-options.js";
 import { refuse } from "../usage.js";
 
 function exportNames(images: string[], given: string[] = []): string[] {
+  if (given.some(hasStrayBytes)) refuse("an export's name must be UTF-8");
   if (images.length === 1) return [given.at(-1) ?? ""];
-  if (given.length === 0) return images.map((image) => basename(image));
+  if (given.length === 0) return images.map((image) => Buffer.from(basename(image)).toString());
   return given.length === images.length ? given : refuse("give --export-name once for each image");
 }
 
