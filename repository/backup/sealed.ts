@@ -10,9 +10,15 @@ const PURPOSE = "backup";
 const LENGTH_SIZE = 4;
 const MAX_CONTENT_BYTES = 1024 * MiB;
 
-/** Whether another copy is worth a try. A bad sector shows as IO. */
+/** EBADMSG and EUCLEAN, for which Node has no names: a file system has found damage of its own. */
+const FILE_SYSTEM_ERRORS = new Set([-74, -117]);
+
+/** Whether the stored bytes are at fault. A store that refuses, or is out of reach, says nothing about them. */
 export function isUnreadable(error: unknown): error is SvdError {
-  return isDamage(error) || (error instanceof SvdError && error.code === "IO");
+  if (isDamage(error)) return true;
+  if (!(error instanceof SvdError) || error.code !== "IO") return false;
+  const cause = error.cause as NodeJS.ErrnoException | undefined;
+  return cause === undefined || cause.code === "EIO" || FILE_SYSTEM_ERRORS.has(cause.errno ?? 0);
 }
 
 /** For `catch`: lets everything else through. */
@@ -66,8 +72,10 @@ export async function readSound<T>(
         return await read((range) => store.get(key, { range, refetch }));
       } catch (thrown) {
         const error = toSvdError(thrown, objectName(store, key));
-        if (!isUnreadable(error)) throw error;
-        if (failure === undefined || failure.code === "NOT_FOUND") failure = error;
+        const refused: boolean = !isUnreadable(error);
+        if (refused && error.code !== "IO") throw error;
+        // A copy that could not be had may be sound, so its error outranks damage to the others.
+        if (failure === undefined || failure.code === "NOT_FOUND" || refused) failure = error;
         if (error.code !== "CORRUPT") break;
       }
     }

@@ -3,7 +3,9 @@ import { mkdir, open, readdir, rename, rm, stat, unlink } from "node:fs/promises
 import { dirname, join, resolve } from "node:path";
 import { host } from "../../driver/host/calls.js";
 import { throwIfCancelled } from "../../driver/job.js";
+import { once } from "../../driver/once.js";
 import { errnoOf, toSvdError } from "../../format/error.js";
+import { accessOf, grant } from "./folder-access.js";
 import { checkKey, type GetOptions, isKey, objectName, type Store, type StoredObject, tooShort } from "./store.js";
 
 /** Objects are written here, then renamed into place. No key starts with a dot, so listings skip it. */
@@ -26,6 +28,7 @@ export class FolderStore implements Store {
   readonly #root: string;
   /** Folders whose own entries are known to be durable. */
   readonly #folders = new Set<string>();
+  readonly #access = once(() => accessOf(this.#root));
   #swept = false;
 
   constructor(path: string) {
@@ -39,8 +42,10 @@ export class FolderStore implements Store {
     try {
       await this.#makeFolder(dirname(path));
       await this.#prepareStaging();
-      const file = await open(staged, "wx");
+      const access = await this.#access();
+      const file = await open(staged, "wx", 0o600);
       try {
+        await grant(staged, access.fileMode, access);
         await file.writeFile(data);
         await file.sync();
       } finally {
@@ -116,8 +121,20 @@ export class FolderStore implements Store {
     return join(this.#root, key);
   }
 
+  /** Makes a folder and its parents, and returns the first that was missing. */
+  async #mkdir(path: string): Promise<string | undefined> {
+    if (await stat(path).catch(unlessMissing)) return undefined;
+    const access = await this.#access();
+    const parent = dirname(path);
+    const firstMade = await (path === this.#root ? mkdir(parent, { recursive: true }) : this.#mkdir(parent));
+    if ((await mkdir(path, { recursive: true, mode: access.folderMode })) !== undefined) {
+      await grant(path, access.folderMode, access);
+    }
+    return firstMade ?? path;
+  }
+
   async #makeFolder(path: string): Promise<void> {
-    const firstMade = await mkdir(path, { recursive: true });
+    const firstMade = await this.#mkdir(path);
     if (firstMade === undefined && this.#folders.has(path)) return;
     // Another writer may have made a folder and not synced it yet, so go up to the root whoever made it.
     const top = firstMade !== undefined && firstMade.length <= this.#root.length ? dirname(firstMade) : this.#root;
@@ -128,7 +145,7 @@ export class FolderStore implements Store {
   /** Also removes, once, what killed writers left behind. */
   async #prepareStaging(): Promise<void> {
     const staging = join(this.#root, STAGING_FOLDER);
-    await mkdir(staging, { recursive: true });
+    await this.#mkdir(staging);
     if (this.#swept) return;
     this.#swept = true;
     for (const name of await readdir(staging)) {

@@ -3,7 +3,7 @@ import { FolderStore } from "./folder.js";
 import { RetryingStore, type RetryOptions } from "./retry.js";
 import type { Store } from "./store.js";
 
-/** Opens a folder, or `s3://BUCKET[/PREFIX][?endpoint=URL][&region=NAME]`. Nothing is read or written yet. */
+/** Opens a folder, or `s3://BUCKET[/PREFIX][?SETTINGS]`. Nothing is read or written yet. */
 export async function openStore(location: string, retry?: RetryOptions): Promise<Store> {
   if (/^s3:\/\//i.test(location)) {
     const { openS3Store } = await import("./s3.js");

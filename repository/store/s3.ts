@@ -1,8 +1,11 @@
 import { createHash } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import { readFile } from "node:fs/promises";
 import type { Readable } from "node:stream";
 import { type CompletedPart, S3 } from "@aws-sdk/client-s3";
 import { inParallel, throwIfCancelled } from "../../driver/job.js";
-import { SvdError } from "../../format/error.js";
+import { SvdError, toSvdError } from "../../format/error.js";
+import { decodeText } from "../../format/text.js";
 import { MiB } from "../../format/units.js";
 import { fromS3Error } from "./s3-errors.js";
 import { checkKey, type GetOptions, isKey, objectName, type Store, type StoredObject, tooShort } from "./store.js";
@@ -13,6 +16,8 @@ const MULTIPART_ABOVE = 2 * PART_SIZE;
 const PARTS_AT_ONCE = 4;
 const CONNECT_TIMEOUT_MS = 10_000;
 const SILENCE_TIMEOUT_MS = 30_000;
+/** Without a logger, the SDK writes its warnings to the console. */
+const SILENT = { debug() {}, info() {}, warn() {}, error() {} };
 
 interface Address {
   bucket: string;
@@ -20,25 +25,28 @@ interface Address {
   prefix: string;
   endpoint?: string;
   region?: string;
+  /** Whether the bucket is named in the path or, for `virtual`, in the host name. */
+  addressing?: string;
 }
 
 function parseAddress(location: string): Address {
   const refuse = (reason: string): never => {
     throw new SvdError("INVALID_ARGUMENT", reason, {
       file: location,
-      hint: "The form is s3://BUCKET[/PREFIX][?endpoint=URL][&region=NAME].",
+      hint: "The form is s3://BUCKET[/PREFIX][?endpoint=URL][&region=NAME][&addressing=path|virtual].",
     });
   };
   const [, path, query] = /^s3:\/\/([^?]*)\??(.*)$/is.exec(location) ?? refuse("not an S3 address");
   const [bucket, ...folders] = path.split("/");
   if (!/^[\w.-]+$/.test(bucket)) refuse("no valid bucket name");
   if (folders.some((folder) => folder === "." || folder === "..")) refuse("a prefix cannot hold '.' or '..'");
-  const { endpoint, region, ...others } = Object.fromEntries(new URLSearchParams(query));
+  const { endpoint, region, addressing, ...others } = Object.fromEntries(new URLSearchParams(query));
   for (const name of Object.keys(others)) refuse(`unknown setting '${name}'`);
   if (endpoint !== undefined && !(/^https?:\/\//i.test(endpoint) && URL.canParse(endpoint))) {
     refuse("the endpoint must be an http:// or https:// URL");
   }
-  return { bucket, prefix: folders.map((folder) => folder && `${folder}/`).join(""), endpoint, region };
+  if (addressing !== undefined && !/^(path|virtual)$/.test(addressing)) refuse("addressing must be path or virtual");
+  return { bucket, prefix: folders.map((folder) => folder && `${folder}/`).join(""), endpoint, region, addressing };
 }
 
 /** Buckets with Object Lock demand Content-MD5, and every S3 server knows it. */
@@ -73,10 +81,16 @@ class S3Store implements Store {
   get(key: string, { range, signal }: GetOptions = {}): Promise<Buffer> {
     return this.#request(key, async (object) => {
       throwIfCancelled(signal);
+      // A job has many requests under way, and Node would take that for a leak.
+      if (signal) setMaxListeners(0, signal);
       // HTTP has no empty range.
       const Range = range?.length ? `bytes=${range.offset}-${range.offset + range.length - 1}` : undefined;
       const response = await this.#client.getObject({ ...object, Range }, { abortSignal: signal });
       const data = await readBody(response.Body as Readable).finally(() => throwIfCancelled(signal));
+      // It would fail its checksum, and pass for a damaged object.
+      if (/^text\/html/i.test(response.ContentType ?? "") && !response.ETag) {
+        throw new SvdError("UNAVAILABLE", "the server sent a web page in place of the object");
+      }
       if (!range) return data;
       // A server may ignore the range, or widen it. Only its answer says where the bytes belong.
       const isPart = response.ContentRange !== undefined || response.$metadata.httpStatusCode === 206;
@@ -165,6 +179,23 @@ async function readBody(body: Readable): Promise<Buffer> {
   }
 }
 
+/** As for the AWS CLI, these take the place of the usual authorities. */
+async function readCaBundle(): Promise<string | undefined> {
+  const file = process.env.AWS_CA_BUNDLE;
+  if (!file) return undefined;
+  const hint = "AWS_CA_BUNDLE must name a file of certificates in PEM form.";
+  const text = await readFile(file).then(
+    (bytes) => decodeText(bytes, { fatal: false }),
+    (error) => {
+      // Not NOT_FOUND, which would pass for a missing object.
+      throw new SvdError("INVALID_ARGUMENT", toSvdError(error, file).message, { hint });
+    },
+  );
+  const certificates = text.match(/-----BEGIN [A-Z\d ]*CERTIFICATE-----[^-]+-----END [A-Z\d ]*CERTIFICATE-----/g);
+  if (!certificates) throw new SvdError("INVALID_ARGUMENT", "holds no certificate", { file, hint });
+  return certificates.join("\n").replace(/\s*\n\s*/g, "\n");
+}
+
 /** Credentials, and what the address leaves out, come from the usual AWS settings. */
 export async function openS3Store(location: string): Promise<Store> {
   const address = parseAddress(location);
@@ -172,17 +203,24 @@ export async function openS3Store(location: string): Promise<Store> {
   process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
   const defaults = new S3({}).config;
   const customEndpoint = address.endpoint ?? (await defaults.serviceConfiguredEndpoint?.()) ?? undefined;
+  const isCustom = Boolean(customEndpoint ?? process.env.AWS_ENDPOINT_URL_S3 ?? process.env.AWS_ENDPOINT_URL);
   const client = new S3({
+    logger: SILENT,
     endpoint: address.endpoint,
     region: address.region ?? (await defaults.region().catch(() => "us-east-1")),
     followRegionRedirects: true,
-    forcePathStyle: Boolean(customEndpoint ?? process.env.AWS_ENDPOINT_URL_S3 ?? process.env.AWS_ENDPOINT_URL),
+    forcePathStyle: address.addressing ? address.addressing === "path" : isCustom,
     // RetryingStore retries, and also covers bodies that break off.
     maxAttempts: 1,
     // Many S3 servers refuse the SDK's newer checksums.
     requestChecksumCalculation: "WHEN_REQUIRED",
     responseChecksumValidation: "WHEN_REQUIRED",
-    requestHandler: { connectionTimeout: CONNECT_TIMEOUT_MS, socketTimeout: SILENCE_TIMEOUT_MS },
+    requestHandler: {
+      connectionTimeout: CONNECT_TIMEOUT_MS,
+      socketTimeout: SILENCE_TIMEOUT_MS,
+      httpsAgent: { ca: await readCaBundle() },
+      logger: SILENT,
+    },
   });
   return new S3Store(client, address);
 }

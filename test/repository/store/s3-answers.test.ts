@@ -1,11 +1,18 @@
 // Answers that S3 and HTTP allow for, and that the test server never gives.
+
+import dns from "node:dns";
 import { once } from "node:events";
+import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
-import { afterAll, expect, onTestFinished, test } from "vitest";
+import { createServer as createTlsServer } from "node:https";
+import { afterAll, expect, onTestFinished, test, vi } from "vitest";
 import { MiB } from "../../../format/units.js";
+import { isUnreadable } from "../../../repository/backup/sealed.js";
 import { openStore } from "../../../repository/store/open.js";
 import { listAll } from "../../../repository/store/store.js";
+import { run } from "../../support/process.js";
 import { startS3 } from "../../support/s3.js";
+import { scratch } from "../../support/scratch.js";
 
 const s3 = await startS3();
 afterAll(() => s3.stop());
@@ -13,13 +20,23 @@ afterAll(() => s3.stop());
 const errorBody = (code) => `<Error><Code>${code}</Code><Message>made up</Message></Error>`;
 const range = { offset: 4, length: 2 };
 
-async function storeAnswering(answer) {
-  const server = createServer(answer).listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const location = s3.location("answers", `http://127.0.0.1:${server.address().port}`);
+async function listening(server) {
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  onTestFinished(() => void server.close());
+  return server.address();
+}
+
+async function storeAt(location) {
   const store = await openStore(location, { attempts: 2, firstDelayMs: 1 });
-  onTestFinished(() => store.close().then(() => void server.close()));
+  onTestFinished(() => store.close());
   return store;
+}
+
+const getOnce = async (location) => String(await (await storeAt(location)).get("x"));
+
+async function storeAnswering(answer) {
+  const { port } = await listening(createServer(answer));
+  return storeAt(s3.location("answers", `http://127.0.0.1:${port}`));
 }
 
 const storeSendingPart = (headers, body) => storeAnswering((_, response) => response.writeHead(206, headers).end(body));
@@ -94,4 +111,67 @@ test.each([
 ])("%s is a refusal that names its own way out", async (name, status, hint) => {
   const store = await storeAnswering((_, response) => response.writeHead(status).end(errorBody(name)));
   await expect(store.get("x")).rejects.toMatchObject({ code: "DENIED", hint: expect.stringMatching(hint) });
+});
+
+test.each([
+  [400, {}, errorBody("InvalidRequest")],
+  [404, {}, "no such route"],
+  [409, {}, errorBody("Conflict")],
+  [501, {}, errorBody("NotImplemented")],
+  [200, { "content-type": "text/html" }, "<html>Sign in</html>"],
+])("an answer of %i that is not the object is not taken for damage", async (status, headers, body) => {
+  const store = await storeAnswering((_, response) => response.writeHead(status, headers).end(body));
+  const error = await store.get("x").catch((thrown) => thrown);
+  expect([error.name, isUnreadable(error)]).toEqual(["SvdError", false]);
+});
+
+test("a 307 is tried again", async () => {
+  const answers = [
+    [307, errorBody("TemporaryRedirect")],
+    [200, "object"],
+  ];
+  const store = await storeAnswering((_, response) => response.writeHead(answers[0][0]).end(answers.shift()[1]));
+  expect(String(await store.get("x"))).toBe("object");
+});
+
+test("many requests under one signal make Node warn of nothing", async () => {
+  const warn = vi.spyOn(process, "emitWarning");
+  onTestFinished(() => warn.mockRestore());
+  const [store, { signal }] = [await storeAnswering((_, response) => response.end("object")), new AbortController()];
+  await Promise.all(Array.from({ length: 40 }, () => store.get("x", { signal })));
+  expect(warn.mock.calls.filter(([warning]) => /listeners/i.test(warning))).toEqual([]);
+});
+
+test("the bucket goes in the host name when that is asked for, and a failed look-up is tried again", async () => {
+  const { port } = await listening(createServer(({ headers, url }, response) => response.end(headers.host + url)));
+  let lookups = 0;
+  const lookup = vi.spyOn(dns, "lookup").mockImplementation((_, { all }, answer) => {
+    if (lookups++ === 0) answer(Object.assign(new Error("no such name"), { code: "ENOTFOUND" }));
+    else answer(null, all ? [{ address: "127.0.0.1", family: 4 }] : "127.0.0.1", 4);
+  });
+  onTestFinished(() => lookup.mockRestore());
+  const get = (settings) => getOnce(s3.location("r", `http://s3.localhost:${port}`) + settings);
+  expect(await get("&addressing=virtual")).toMatch(`bucket.s3.localhost:${port}/r/x`);
+  expect(await get("")).toMatch(`s3.localhost:${port}/bucket/r/x`);
+  await expect(get("&addressing=host")).rejects.toThrow("path or virtual");
+});
+
+test("a server's own certificate authority is trusted through AWS_CA_BUNDLE, however the file was saved", async () => {
+  const at = scratch();
+  const subject = ["-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1"];
+  const newKey = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes", "-keyout", at("key")];
+  await run("openssl", ["req", "-x509", ...newKey, ...subject, "-out", at("cert")]);
+  const [key, cert] = [readFileSync(at("key")), readFileSync(at("cert"), "utf8")];
+  const { port } = await listening(createTlsServer({ key, cert }, (_, response) => response.end("object")));
+  const get = () => getOnce(s3.location("r", `https://127.0.0.1:${port}`));
+  await expect(get()).rejects.toMatchObject({ hint: expect.stringContaining("AWS_CA_BUNDLE") });
+  vi.stubEnv("AWS_CA_BUNDLE", at("bundle"));
+  onTestFinished(() => vi.unstubAllEnvs());
+  await expect(get()).rejects.toMatchObject({ code: "INVALID_ARGUMENT", message: expect.stringContaining("bundle") });
+  for (const saved of [cert, `\ufeff${cert.replaceAll("\n", " \r\n")}`, Buffer.from(`\ufeff${cert}`, "utf16le")]) {
+    writeFileSync(at("bundle"), saved);
+    expect(await get()).toBe("object");
+  }
+  writeFileSync(at("bundle"), key);
+  await expect(get()).rejects.toThrow("holds no certificate");
 });
