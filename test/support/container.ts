@@ -64,6 +64,8 @@ interface Image {
   layers: Buffer[];
   tag?: string;
   architecture?: string;
+  /** Stated in the index only. */
+  variant?: string;
 }
 
 export function writeOciLayout(folder: string, images: Image[], compress = (layer: Buffer): Buffer => layer): string {
@@ -73,11 +75,15 @@ export function writeOciLayout(folder: string, images: Image[], compress = (laye
     writeFileSync(join(folder, "blobs", digest.replace(":", "/")), content);
     return { mediaType: `application/vnd.oci.image.${kind}`, digest, size: content.length };
   };
-  const manifests = images.map(({ layers, tag, architecture }) => {
+  const manifests = images.map(({ layers, tag, architecture, variant }) => {
     const config = blob("config.v1+json", Buffer.from(configOf(layers, architecture)));
     const manifest = { schemaVersion: 2, config, layers: layers.map((layer) => blob("layer.v1.tar", compress(layer))) };
     const annotations = { "org.opencontainers.image.ref.name": tag };
-    return { ...blob("manifest.v1+json", Buffer.from(JSON.stringify(manifest))), annotations };
+    return {
+      ...blob("manifest.v1+json", Buffer.from(JSON.stringify({ ...manifest, annotations }))),
+      annotations,
+      platform: { variant },
+    };
   });
   writeFileSync(join(folder, "oci-layout"), JSON.stringify({ imageLayoutVersion: "1.0.0" }));
   writeFileSync(join(folder, "index.json"), JSON.stringify({ schemaVersion: 2, manifests }));

@@ -106,7 +106,9 @@ async function ociCandidates(bundle: Bundle, index: unknown): Promise<Candidate[
     const content = await readJson(bundle, blobName(configDigest), configDigest);
     if (content === undefined) throw invalid(`${blobName(configDigest)} is missing`);
     const layerNames = asList(layers ?? [], "layers").map((layer) => blobName(asDigest(asObject(layer).digest)));
-    found.set(digest, candidate([...(found.get(digest)?.tags ?? []), ...tags], content, layerNames));
+    // Often only the index states the variant.
+    const described = { ...asObject(content), ...asObject(asObject(entry).platform) };
+    found.set(digest, candidate([...(found.get(digest)?.tags ?? []), ...tags], described, layerNames));
   }
   return [...found.values()];
 }
@@ -123,14 +125,23 @@ async function dockerCandidates(bundle: Bundle, manifest: unknown): Promise<Cand
   return found;
 }
 
+/** The variant that an architecture has when none is stated. */
+const withoutBaseline = (platform: string): string => platform.replace(/(?<=\/amd64)\/v1$|(?<=\/arm64)\/v8$/, "");
+
+/** One image may be listed several times: under several tags, or with its layers compressed in several ways. */
+function areAlike(images: Candidate[]): boolean {
+  return new Set(images.map(({ layers }) => layers.map(({ digest }) => digest).join())).size === 1;
+}
+
 function choose(all: Candidate[], { tag, platform }: ImageChoice): Candidate {
   const hasTag = (image: Candidate): boolean =>
     image.tags.some((own) => [tag, `${tag}:latest`].some((wanted) => own === wanted || own.endsWith(`/${wanted}`)));
-  const isFor = (wanted: string) => (image: Candidate) => `${image.platform}/`.startsWith(`${wanted}/`);
   const tagged = tag === undefined ? all : all.filter(hasTag);
   const wanted = platform ?? `linux/${ARCHITECTURES[process.arch] ?? process.arch}`;
-  const matches = tagged.length === 1 && platform === undefined ? tagged : tagged.filter(isFor(wanted));
-  if (matches.length === 1) return matches[0];
+  const exact = tagged.filter((image) => withoutBaseline(image.platform) === withoutBaseline(wanted));
+  const fitting = exact.length > 0 ? exact : tagged.filter((image) => image.platform.startsWith(`${wanted}/`));
+  const matches = platform === undefined && areAlike(tagged) ? tagged : fitting;
+  if (areAlike(matches)) return matches[0];
   if (all.length === 0) throw invalid("it holds no image");
   const choices = all.slice(0, 20).map((image) => `${image.tags[0] ?? "(no tag)"} for ${image.platform}`);
   throw new SvdError("INVALID_ARGUMENT", matches.length > 1 ? "holds several images" : "holds no such image", {

@@ -247,3 +247,16 @@ test("a damaged, cut or misplaced archive is refused", async () => {
   await expect(flatten(at("gzip"))).rejects.toThrow("damaged gzip data");
   await expect(flatten(at("export.tar"))).rejects.toThrow("not a container image");
 });
+
+test("a platform without a variant means the baseline, and one image that is listed twice is one choice", async () => {
+  const image = (name, more) => ({ layers: [tar([{ path: name, content: "" }])], tag: "os", ...more });
+  const layout = writeOciLayout(scratch()("layout"), [
+    image("v2", { architecture: "amd64", variant: "v2" }),
+    image("plain", { architecture: "amd64" }),
+    image("plain", { architecture: "amd64", tag: "alias" }),
+    image("arm", { architecture: "arm64", variant: "v8" }),
+  ]);
+  for (const [platform, name] of Object.entries({ amd64: "plain", "amd64/v2": "v2", arm64: "arm" })) {
+    expect(listing(await flatten(layout, { platform: `linux/${platform}` }))).toEqual({ [name]: "" });
+  }
+});
