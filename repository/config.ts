@@ -10,7 +10,8 @@ export const CONFIG_KEYS = ["config", "config.spare"] as const;
 
 const FORMAT = "svd repository";
 const VERSION = 1;
-const SCRYPT_COST = { N: 2 ** 15, r: 8, p: 1 };
+/** More passes rather than more memory: these 32 MiB count in the peak of every job. */
+const SCRYPT_COST = { N: 2 ** 15, r: 8, p: 3 };
 const MAX_SCRYPT_MEMORY = 1024 * MiB;
 const MAX_SCRYPT_PASSES = 16;
 
@@ -18,6 +19,8 @@ interface Lock {
   scrypt: typeof SCRYPT_COST;
   salt: string;
   masterKey: string;
+  /** How often the key has been changed, so that a mirror can tell the later lock. */
+  serial?: number;
 }
 
 export interface Config {
@@ -58,13 +61,22 @@ async function stretch(key: Buffer | string, salt: string, { N, r, p }: Lock["sc
   );
 }
 
-export async function newConfig(key: Buffer | string | undefined): Promise<Config> {
-  const id = randomBytes(16).toString("hex");
-  if (key === undefined) return { format: FORMAT, version: VERSION, id, encryption: null };
+async function lock(id: string, masterKey: Buffer, key: Buffer | string): Promise<Lock> {
   if (key.length === 0) throw new SvdError("INVALID_ARGUMENT", "the key is empty");
   const salt = randomBytes(16).toString("hex");
-  const masterKey = (await stretch(key, salt, SCRYPT_COST)).seal("master key", id, randomBytes(KEY_SIZE));
-  const encryption = { scrypt: SCRYPT_COST, salt, masterKey: masterKey.toString("hex") };
+  const sealed = (await stretch(key, salt, SCRYPT_COST)).seal("master key", id, masterKey);
+  return { scrypt: SCRYPT_COST, salt, masterKey: sealed.toString("hex") };
+}
+
+/** The same master key under another key. */
+export async function relock(config: Config, keyring: Keyring, key: Buffer | string): Promise<Config> {
+  const serial = (config.encryption?.serial ?? 0) + 1;
+  return { ...config, encryption: { ...(await lock(config.id, keyring.masterKey, key)), serial } };
+}
+
+export async function newConfig(key: Buffer | string | undefined): Promise<Config> {
+  const id = randomBytes(16).toString("hex");
+  const encryption = key === undefined ? null : await lock(id, randomBytes(KEY_SIZE), key);
   return { format: FORMAT, version: VERSION, id, encryption };
 }
 
@@ -76,7 +88,7 @@ export async function unlock({ id, encryption }: Config, key: Buffer | string | 
       hint: "Leave out --key-file, and unset SVD_KEY and SVD_KEY_FILE.",
     });
   }
-  const hint = "Give the key that it was made with, through --key-file, SVD_KEY_FILE or SVD_KEY.";
+  const hint = "Give its key through --key-file, SVD_KEY_FILE or SVD_KEY.";
   if (key === undefined) throw new SvdError("WRONG_KEY", "the repository is encrypted, and no key was given", { hint });
   const outer = await stretch(key, encryption.salt, encryption.scrypt);
   try {

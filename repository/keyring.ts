@@ -21,11 +21,16 @@ export class Keyring {
     this.encrypted = encrypted;
   }
 
+  /** A getter, so that printing a repository does not show it. */
+  get masterKey(): Buffer {
+    return this.#masterKey;
+  }
+
   /** 32 bytes that belong to this repository and purpose. Secret only if `encrypted`. */
   deriveKey(purpose: string): Buffer {
     let key = this.#keys.get(purpose);
     if (!key) {
-      key = Buffer.from(hkdfSync("sha256", this.#masterKey, "", `svd ${purpose}`, KEY_SIZE));
+      key = Buffer.from(hkdfSync("sha256", this.masterKey, "", `svd ${purpose}`, KEY_SIZE));
       this.#keys.set(purpose, key);
     }
     return key;

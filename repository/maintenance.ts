@@ -1,12 +1,14 @@
 // Jobs on a whole repository: backups first, then published images.
 import type { JobOptions } from "../driver/job.js";
 import { type DiskStats, diskStats, popularBytes } from "./backup/catalog.js";
-import { type BackupGcOptions, gcBackups } from "./backup/gc.js";
+import { gcBackups, planBackupGc } from "./backup/gc.js";
+import type { BackupGcOptions } from "./backup/gc-plan.js";
 import { verifyBackups } from "./backup/verify.js";
 import type { Damage } from "./damage.js";
 import { imageStats, verifyImages } from "./image/catalog.js";
-import { gcImages, type ImageGcOptions } from "./image/generations.js";
-import type { Repository } from "./repository.js";
+import { gcImages, type ImageGcOptions, planImageGc } from "./image/generations.js";
+import type { PlanStep } from "./plan.js";
+import { type Repository, readConfig } from "./repository.js";
 
 export interface RepositoryStats {
   storedBytes: number;
@@ -31,6 +33,8 @@ export interface GcResult {
   expiredBytes: number;
   /** Damage kept some garbage from being collected. */
   damaged: boolean;
+  /** After a dry run: the steps, in order. */
+  plan?: PlanStep[];
 }
 
 /** Gives a step its share of one progress bar. */
@@ -56,6 +60,8 @@ export async function verifyRepository(repository: Repository, job: JobOptions =
   const split = 1 - imageShare.storedBytes / Math.max(1, storedBytes);
   const backups = await verifyBackups(repository, step(job, 0, split));
   const images = await verifyImages(repository, step(job, split, 1));
+  // A share that was unmounted meanwhile looks like a repository in which everything has been forgotten.
+  await readConfig(repository.store).catch((error) => (error.code === "CORRUPT" ? undefined : Promise.reject(error)));
   return {
     versions: backups.versions + images.versions,
     checkedBytes: backups.checkedBytes + images.checkedBytes,
@@ -63,8 +69,17 @@ export async function verifyRepository(repository: Repository, job: JobOptions =
   };
 }
 
+async function planCollection(repository: Repository, options: GcOptions): Promise<GcResult> {
+  const { steps, damaged } = await planBackupGc(repository, options);
+  const images = await planImageGc(repository.store, options);
+  const plan = [...steps, ...images.steps];
+  const freedBytes = plan.reduce((sum, { action, sizeBytes }) => sum + (action === "mend" ? 0 : sizeBytes), 0);
+  return { freedBytes, expiredBytes: images.expiredBytes, damaged, plan };
+}
+
 /** Frees the space that no version needs. Safe beside backups, publishers and readers, and if it is killed. */
 export async function collectGarbage(repository: Repository, options: GcOptions = {}): Promise<GcResult> {
+  if (options.dryRun) return planCollection(repository, options);
   const backups = await gcBackups(repository, step(options, 0, 0.8));
   const { freedBytes, expiredBytes } = await gcImages(repository.store, step(options, 0.8, 1));
   options.onProgress?.({ done: 1, total: 1 });

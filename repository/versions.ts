@@ -9,7 +9,15 @@ import { withMaintenanceLease } from "./backup/lease.js";
 import { backupIdsOf, deleteManifest, noSuchVersion } from "./backup/manifest.js";
 import { forgetImage, listImages, openImage } from "./image/catalog.js";
 import { listImageVersions } from "./image/objects.js";
-import { checkName, parseVersionName, selectId, timeOfVersionId, type VersionName } from "./names.js";
+import {
+  checkName,
+  formatVersionName,
+  parseVersionName,
+  selectId,
+  timeOfVersionId,
+  type VersionName,
+} from "./names.js";
+import { loadProtection, setProtection } from "./protection.js";
 import type { Repository } from "./repository.js";
 import { type Retention, retain, rulesIn } from "./retention.js";
 
@@ -25,6 +33,8 @@ export interface VersionSummary extends Version {
   sizeBytes: number;
   /** For a backup, what it added when it was made. For an image, all its chunks, shared or not. */
   storedBytes: number;
+  /** `forgetVersions` leaves it alone. */
+  protected: boolean;
 }
 
 export interface ForgetOptions extends Retention {
@@ -37,6 +47,8 @@ export interface ForgetOptions extends Retention {
 export interface ForgetResult {
   forgotten: Version[];
   kept: Version[];
+  /** Those of `kept` that would have gone, were they not protected. */
+  protected: Version[];
 }
 
 const byNameThenAge = (a: Version, b: Version): number =>
@@ -81,18 +93,21 @@ export async function listVersions(
   options: Pick<JobOptions, "onNotice"> & { name?: string } = {},
 ): Promise<VersionSummary[]> {
   if (options.name !== undefined) checkName(options.name);
-  const [backups, images] = await Promise.all([
+  const [backups, images, isProtected] = await Promise.all([
     listBackups(repository, options),
     listImages(repository.store, options),
+    loadProtection(repository, options.name),
   ]);
   return [
-    ...backups.map(({ name, id, time, sizeBytes, addedBytes }): VersionSummary => {
-      return { kind: "backup", name, id, created: new Date(time), sizeBytes, storedBytes: addedBytes };
+    ...backups.map(({ name, id, time, sizeBytes, addedBytes }) => {
+      return { kind: "backup" as const, name, id, created: new Date(time), sizeBytes, storedBytes: addedBytes };
     }),
-    ...images.map(({ name, id, created, sizeBytes, dataBytes }): VersionSummary => {
-      return { kind: "image", name, id, created, sizeBytes, storedBytes: dataBytes };
+    ...images.map(({ name, id, created, sizeBytes, dataBytes }) => {
+      return { kind: "image" as const, name, id, created, sizeBytes, storedBytes: dataBytes };
     }),
-  ].sort(byNameThenAge);
+  ]
+    .map((version) => ({ ...version, protected: isProtected(version) }))
+    .sort(byNameThenAge);
 }
 
 /** An ID never goes back in time, so after one wrong clock only the manifests tell when versions were made. */
@@ -101,6 +116,19 @@ async function retainedIds(repository: Repository, versions: Version[], rules: R
   const times = new Map(summaries.map(({ id, created }) => [id, created]));
   const dated = versions.map(({ id }) => ({ id, time: times.get(id) ?? timeOfVersionId(id) }));
   return new Set([...retain(dated, rules)].map(({ id }) => id));
+}
+
+/** Keeps `forgetVersions` from removing the version that `NAME[@ID]` means now. `remove` undoes that. */
+export function protectVersion(
+  repository: Repository,
+  text: string,
+  { remove }: { remove?: boolean } = {},
+): Promise<Version> {
+  return withMaintenanceLease(repository, "protect", async () => {
+    const version = await findVersion(repository, text);
+    await setProtection(repository, version, !remove);
+    return version;
+  });
 }
 
 /** Removes `NAME@ID`, or the versions of `NAME` that no rule keeps. Their space is freed by the next gc. */
@@ -121,9 +149,20 @@ export async function forgetVersions(
     const versions = await versionsOf(repository, wanted.name);
     const named = select(repository, versions, wanted);
     const retained = rules ? await retainedIds(repository, versions, rules) : new Set();
-    const stays = (version: Version): boolean =>
-      wanted.id === undefined ? retained.has(version.id) : version !== named;
-    return { forgotten: versions.filter((version) => !stays(version)), kept: versions.filter(stays) };
+    const isProtected = await loadProtection(repository, wanted.name);
+    if (wanted.id !== undefined && isProtected(named)) {
+      throw new SvdError("DENIED", `${formatVersionName(named)} is protected`, {
+        file: repository.store.location,
+        hint: "If it is to go all the same, run svd repo protect --remove first.",
+      });
+    }
+    const isDue = (version: Version): boolean =>
+      wanted.id === undefined ? !retained.has(version.id) : version === named;
+    return {
+      forgotten: versions.filter((version) => isDue(version) && !isProtected(version)),
+      kept: versions.filter((version) => !isDue(version) || isProtected(version)),
+      protected: versions.filter((version) => isDue(version) && isProtected(version)),
+    };
   };
   if (dryRun) return decide();
   return withMaintenanceLease(repository, "forget", async (lease) => {

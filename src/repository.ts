@@ -1,5 +1,6 @@
 export type { BackupResult } from "../repository/backup/create.js";
 export { type OptimizeOptions, type OptimizeResult, optimizeRepository } from "../repository/backup/optimize.js";
+export { changeKey } from "../repository/change-key.js";
 export type { PublishResult } from "../repository/image/publish.js";
 export {
   collectGarbage,
@@ -10,6 +11,7 @@ export {
   type VerifyResult,
   verifyRepository,
 } from "../repository/maintenance.js";
+export type { PlanStep } from "../repository/plan.js";
 export { type CopyOptions, type CopyResult, copyRepository } from "../repository/replica/copy.js";
 export type { ReplicaMeasurement, ReplicaPolicy, ReplicaState } from "../repository/replica/policy.js";
 export { initRepository, openRepository, type Repository, type RepositoryOptions } from "../repository/repository.js";
@@ -20,6 +22,7 @@ export {
   forgetVersions,
   listVersions,
   openVersion,
+  protectVersion,
   type Version,
   type VersionSummary,
 } from "../repository/versions.js";

@@ -14,10 +14,11 @@ const ENTRY = struct({ container: idField, bitmap: bytes(BITMAP_SIZE) });
 export class ChunkSet {
   readonly #bitmaps = new Map<string, Buffer>();
 
-  static decode(buffer: Buffer): ChunkSet {
-    const set = new ChunkSet();
-    for (const { container, bitmap } of decodeList(ENTRY, buffer)[0]) set.#bitmaps.set(container, bitmap);
-    return set;
+  /** Returns the set, and the bytes after it. */
+  static decode(buffer: Buffer): [ChunkSet, Buffer] {
+    const [set, [entries, rest]] = [new ChunkSet(), decodeList(ENTRY, buffer)];
+    for (const { container, bitmap } of entries) set.#bitmaps.set(container, bitmap);
+    return [set, rest];
   }
 
   encode(): Buffer {

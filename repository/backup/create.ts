@@ -5,9 +5,9 @@ import { formatSize } from "../../format/size-text.js";
 import { checkName, formatVersionName, newVersionId } from "../names.js";
 import type { Repository } from "../repository.js";
 import { CoalescingStore } from "../store/coalesce.js";
-import { listAll, objectName } from "../store/store.js";
 import { buildsOn, changedRanges, changesByRecipe, describeLayers } from "./changes.js";
 import { ChunkSet } from "./chunk-set.js";
+import { Inheritance } from "./intact.js";
 import { type DiskKeys, diskKeys, MAX_DISK_SIZE } from "./layout.js";
 import { type Lease, withLease } from "./lease.js";
 import {
@@ -57,24 +57,14 @@ const blamePrevious = onUnreadable((error): never => {
   throw new PreviousIsDamaged(error.message);
 });
 
-/** Also makes sure that its objects are all there: a new backup must not inherit a loss. */
-async function loadPrevious(shelf: Shelf, keys: DiskKeys, id: string): Promise<Previous> {
-  const { repository } = shelf;
-  const manifest = await getManifest(repository, keys, id);
-  const [map, containers, listed] = await Promise.all([
-    getMap(repository, keys, id),
-    shelf.list(),
-    listAll(repository.store, keys.recipes),
-  ]);
-  const recipes = new Set(listed.map(({ key }) => key));
-  const missing = [...map.recipes.values()].map((recipe) => keys.recipes + recipe).filter((key) => !recipes.has(key));
-  for (const container of map.chunks.containers()) {
-    // A listing can miss a container that is being rewritten.
-    const present = containers.has(container) || (await shelf.list(container)).has(container);
-    if (!present) missing.push(keys.containers + container);
-  }
-  if (missing.length > 0)
-    throw new SvdError("NOT_FOUND", "missing", { file: objectName(repository.store, missing[0]) });
+async function loadPrevious(
+  repository: Repository,
+  keys: DiskKeys,
+  id: string,
+  inheritance: Inheritance,
+): Promise<Previous> {
+  const [manifest, map] = await Promise.all([getManifest(repository, keys, id), getMap(repository, keys, id)]);
+  await inheritance.check(map);
   return { manifest, map };
 }
 
@@ -115,12 +105,14 @@ export async function createBackup(
     const shelf = Shelf.ofDisk(repository, keys, popularShelf);
     // A gc that started first has not seen this job, and may be sweeping the popular set.
     const sweeping = (await lease.others()).some(({ job }) => job === "gc" || job === "unknown");
-    const popular = full || sweeping ? undefined : await PopularIndex.load(popularShelf);
+    const inheritance = new Inheritance(shelf, keys, popularShelf, await popularShelf.list());
+    const popular =
+      full || sweeping ? undefined : await PopularIndex.load(popularShelf, (id) => inheritance.checkPopular(id));
     const latestId = (await backupIdsOf(repository, name)).at(-1);
     const id = newVersionId(time, latestId);
 
     const write = async (previous?: Previous): Promise<number> => {
-      const map = previous?.map ?? { recipes: new Map(), chunks: new ChunkSet() };
+      const map = previous?.map ?? { recipes: new Map(), chunks: new ChunkSet(), marks: [] };
       if (previous?.manifest.layers && lineage && lineage.stamps.length > 1 && !buildsOn(lineage, previous.manifest)) {
         onNotice?.("the layers of the last backup have changed since, so the whole disk is read");
       }
@@ -134,12 +126,12 @@ export async function createBackup(
         readHashes: (run, hashes) => shelf.read("hashes", run, hashes).catch(blamePrevious),
       };
       const readBytes = await updateMap(shelf, keys, map, sources, options);
-      await putMap(repository, keys, id, map);
+      await putMap(repository, keys, id, { ...map, marks: inheritance.marksFor(map, store.written) });
       return readBytes;
     };
     const writeOn = async (previousId: string): Promise<number> => {
       try {
-        return await write(await loadPrevious(shelf, keys, previousId).catch(blamePrevious));
+        return await write(await loadPrevious(repository, keys, previousId, inheritance).catch(blamePrevious));
       } catch (error) {
         if (!(error instanceof PreviousIsDamaged)) throw error;
         const previousName = formatVersionName({ name, id: previousId });

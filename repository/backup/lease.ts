@@ -14,7 +14,8 @@ const RENEW_EVERY_MS = 2 * 60_000;
 const GIVE_UP_AFTER_MS = 15 * 60_000;
 const DEAD_AFTER_MS = 30 * 60_000;
 
-export type Job = { job: "backup"; name: string } | { job: "gc" | "optimize" | "forget" };
+type Maintenance = "gc" | "optimize" | "forget" | "protect" | "passwd";
+export type Job = { job: "backup"; name: string } | { job: Maintenance };
 
 /** A lease that cannot be read is `unknown`, and could be anything. */
 export type Holder = (Job | { job: "unknown" }) & { host?: string; pid?: number; pidSpace?: string };
@@ -50,10 +51,11 @@ function lost({ store }: Repository): SvdError {
   return new SvdError("CONFLICT", "this job stalled for so long that its lock has expired", details);
 }
 
-async function otherHolders(repository: Repository, ownKey: string): Promise<Holder[]> {
+/** Without `ownKey`, for a dry run, it goes by this host's clock and deletes nothing. */
+export async function otherHolders(repository: Repository, ownKey?: string): Promise<Holder[]> {
   const leases = await listAll(repository.store, LEASES);
   // Ages are by the store's clock, so that hosts need not agree on the time.
-  const renewed = leases.find(({ key }) => key === ownKey)?.modified.getTime();
+  const renewed = ownKey === undefined ? Date.now() : leases.find(({ key }) => key === ownKey)?.modified.getTime();
   if (renewed === undefined) throw lost(repository);
   const holders: Holder[] = [];
   for (const { key, modified } of leases) {
@@ -62,8 +64,8 @@ async function otherHolders(repository: Repository, ownKey: string): Promise<Hol
       onUnreadable((error): Holder | undefined => (error.code === "NOT_FOUND" ? undefined : { job: "unknown" })),
     );
     if (!holder) continue;
-    if (renewed - modified.getTime() > DEAD_AFTER_MS || hasEnded(holder)) await repository.store.delete(key);
-    else holders.push(holder);
+    if (renewed - modified.getTime() <= DEAD_AFTER_MS && !hasEnded(holder)) holders.push(holder);
+    else if (ownKey !== undefined) await repository.store.delete(key);
   }
   return holders;
 }
@@ -104,7 +106,7 @@ export async function withLease<T>(repository: Repository, job: Job, work: (leas
 /** Only one of these runs at a time. */
 export function withMaintenanceLease<T>(
   repository: Repository,
-  job: "gc" | "optimize" | "forget",
+  job: Maintenance,
   work: (lease: Lease) => Promise<T>,
 ): Promise<T> {
   return withLease(repository, { job }, async (lease) => {

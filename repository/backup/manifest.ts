@@ -6,12 +6,15 @@ import { formatVersionName, isVersionId, selectId, type VersionName } from "../n
 import type { Repository } from "../repository.js";
 import { ChunkSet } from "./chunk-set.js";
 import { type DiskKeys, diskKeys, diskNameOf, MANIFESTS, MAX_DISK_SIZE, RECIPE_CHUNKS } from "./layout.js";
-import { decodeList, encodeList, idField, randomId } from "./records.js";
+import { decodeList, encodeList, hexField, idField, randomId } from "./records.js";
 import { decodeRuns, encodeRuns, type Run } from "./runs.js";
 import { getPacked, pack, putPacked } from "./sealed.js";
 
 const VERSION = 1;
 const SPARE = ".spare";
+/** A folder beside the manifests, with a third copy of each that is protected. */
+export const PROTECTED = "protected/";
+export const MARK_SIZE = 8;
 
 export interface Manifest {
   /** ISO 8601, in UTC. */
@@ -28,11 +31,18 @@ export interface BackupMap {
   recipes: Map<number, string>;
   /** Every chunk that the recipes name. */
   chunks: ChunkSet;
+  /** Of the objects that are known to be whole: see `Inheritance`. */
+  marks: string[];
 }
 
 /** With two copies, the loss of one shows, and harms nothing. */
 export function manifestCopies(disk: DiskKeys, id: string): [string, string] {
   return [disk.manifests + id, disk.manifests + id + SPARE];
+}
+
+/** For any copy of a manifest, the key that it is sealed under. Other keys stay as they are. */
+export function firstManifestKey(key: string): string {
+  return key.replace(/^(backups\/[^/]+\/)(?:protected\/)?([^/]+?)(?:\.spare)?$/, "$1$2");
 }
 
 export async function putManifest(
@@ -50,7 +60,7 @@ export function getManifest(
   repository: Repository,
   disk: DiskKeys,
   id: string,
-  copies: readonly string[] = manifestCopies(disk, id),
+  copies: readonly string[] = [...manifestCopies(disk, id), disk.manifests + PROTECTED + id],
 ): Promise<Manifest> {
   return getPacked(repository, disk.manifests + id, decodeManifest, copies);
 }
@@ -99,16 +109,23 @@ export async function findBackupId(repository: Repository, wanted: VersionName):
 }
 
 const MAP_ENTRY = struct({ index: u32, recipe: idField });
+const MARK = hexField(MARK_SIZE);
 
 export function putMap(repository: Repository, disk: DiskKeys, id: string, map: BackupMap): Promise<void> {
   const entries = [...map.recipes].map(([index, recipe]) => ({ index, recipe })).sort((a, b) => a.index - b.index);
-  return putPacked(repository, disk.maps + id, Buffer.concat([encodeList(MAP_ENTRY, entries), map.chunks.encode()]));
+  return putPacked(
+    repository,
+    disk.maps + id,
+    Buffer.concat([encodeList(MAP_ENTRY, entries), map.chunks.encode(), encodeList(MARK, map.marks)]),
+  );
 }
 
 export function getMap(repository: Repository, disk: DiskKeys, id: string): Promise<BackupMap> {
   return getPacked(repository, disk.maps + id, (content) => {
     const [entries, rest] = decodeList(MAP_ENTRY, content);
-    return { recipes: new Map(entries.map(({ index, recipe }) => [index, recipe])), chunks: ChunkSet.decode(rest) };
+    const [chunks, end] = ChunkSet.decode(rest);
+    const marks = end.length > 0 ? decodeList(MARK, end)[0] : [];
+    return { recipes: new Map(entries.map(({ index, recipe }) => [index, recipe])), chunks, marks };
   });
 }
 

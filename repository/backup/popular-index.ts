@@ -46,24 +46,32 @@ export async function putIndex(
   for (const key of copies) await repository.store.put(key, block);
 }
 
+/** Fails if a container is not there in full. Its hashes come before its data, and so do not show that. */
+type CheckContainer = (container: string) => Promise<unknown>;
+
 export class PopularIndex {
   readonly #shelf: Shelf;
+  readonly #checkContainer: CheckContainer;
   readonly #containers: string[];
   readonly #entries: Buffer;
 
-  private constructor(shelf: Shelf, content: Buffer) {
+  private constructor(shelf: Shelf, checkContainer: CheckContainer, content: Buffer) {
     this.#shelf = shelf;
+    this.#checkContainer = checkContainer;
     [this.#containers, this.#entries] = decodeList(idField, content);
   }
 
   /** Undefined if there is none that can be read. */
-  static async load(shelf: Shelf): Promise<PopularIndex | undefined> {
+  static async load(shelf: Shelf, checkContainer: CheckContainer): Promise<PopularIndex | undefined> {
     const id = (await listIndexIds(shelf.repository)).at(-1);
     if (id === undefined) return undefined;
     const copies = indexCopies(id);
-    return getPacked(shelf.repository, copies[0], (content) => new PopularIndex(shelf, content), copies).catch(
-      onUnreadable(() => undefined),
-    );
+    return getPacked(
+      shelf.repository,
+      copies[0],
+      (content) => new PopularIndex(shelf, checkContainer, content),
+      copies,
+    ).catch(onUnreadable(() => undefined));
   }
 
   /** Where the popular set holds each of `hashes`, if it does. */
@@ -96,7 +104,9 @@ export class PopularIndex {
   async #confirm(run: Run, hashes: readonly (string | undefined)[], found: (ChunkRef | undefined)[]): Promise<void> {
     // What cannot be read stays zero, which is no chunk's hash.
     const stored = Buffer.alloc(run.count * HASH_SIZE);
-    await this.#shelf.read("hashes", run, stored).catch(onUnreadable(() => {}));
+    await this.#checkContainer(run.container)
+      .then(() => this.#shelf.read("hashes", run, stored))
+      .catch(onUnreadable(() => {}));
     for (let index = 0; index < run.count; index++) {
       if (hashAt(stored, index) !== hashes[run.position + index]) continue;
       found[run.position + index] = { container: run.container, slot: run.slot + index };

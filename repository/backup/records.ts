@@ -7,11 +7,13 @@ export function randomId(): string {
   return randomBytes(ID_SIZE).toString("hex");
 }
 
-export const idField: Field<string> = {
-  size: ID_SIZE,
-  read: (buffer, at) => buffer.toString("hex", at, at + ID_SIZE),
-  write: (buffer, at, value) => void buffer.write(value, at, ID_SIZE, "hex"),
-};
+export const hexField = (size: number): Field<string> => ({
+  size,
+  read: (buffer, at) => buffer.toString("hex", at, at + size),
+  write: (buffer, at, value) => void buffer.write(value, at, size, "hex"),
+});
+
+export const idField: Field<string> = hexField(ID_SIZE);
 
 /** A count, then that many records. */
 export function encodeList<T>(field: Field<T>, values: readonly T[]): Buffer {

@@ -9,14 +9,15 @@ import { createHash, randomUUID } from "node:crypto";
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { isMissing } from "../damage.js";
+import { isVersionId } from "../names.js";
+import type { PlanStep } from "../plan.js";
 import { listAll, type Store, type StoredObject } from "../store/store.js";
 import {
   type ChunkPlace,
   collectPlaces,
   GENERATIONS_PREFIX,
   listChunks,
-  listImageVersions,
-  manifestKey,
+  MANIFESTS_PREFIX,
   PIN_LIFETIME_MS,
   PINS_PREFIX,
   REQUESTS_AT_ONCE,
@@ -62,7 +63,10 @@ export async function readGenerations(store: Store): Promise<Generations> {
 /** A damaged manifest stops collection: its chunks cannot be told from garbage. */
 async function chunksInUse(store: Store): Promise<Map<string, ChunkPlace>> {
   const places = new Map<string, ChunkPlace>();
-  const listManifests = async (): Promise<string[]> => (await listImageVersions(store)).map(manifestKey);
+  const listManifests = async (): Promise<string[]> =>
+    (await listAll(store, MANIFESTS_PREFIX))
+      .map(({ key }) => key)
+      .filter((key) => isVersionId(key.slice(key.lastIndexOf("/") + 1)));
   try {
     // Manifests are listed on both sides of the pins. A publisher may lean on an image that is forgotten
     // right after its pin is written, and it deletes the pin right after its manifest is.
@@ -114,10 +118,14 @@ async function expire(store: Store): Promise<number> {
   return unused.reduce((sum, [, { sizeBytes }]) => sum + sizeBytes, 0);
 }
 
+function isDue({ modified }: StoredObject, { graceMs = DEFAULT_GRACE_MS }: ImageGcOptions): boolean {
+  return graceMs === 0 || Date.now() - modified.getTime() >= graceMs;
+}
+
 async function sweep(store: Store, options: ImageGcOptions): Promise<Omit<ImageGcResult, "expiredBytes">> {
-  const { graceMs = DEFAULT_GRACE_MS, signal, onProgress } = options;
+  const { signal, onProgress } = options;
   const { expiryLists, swept } = await readGenerations(store);
-  const due = expiryLists.filter(({ modified }) => graceMs === 0 || Date.now() - modified.getTime() >= graceMs);
+  const due = expiryLists.filter((list) => isDue(list, options));
   const result = { deletedChunks: 0, freedBytes: 0 };
   if (due.length === 0) return result;
 
@@ -141,6 +149,26 @@ async function sweep(store: Store, options: ImageGcOptions): Promise<Omit<ImageG
   });
   for (const list of due) await store.delete(list.key);
   return result;
+}
+
+/** The chunks that `gcImages` would delete now, and the size of those that it would leave for later. */
+export async function planImageGc(
+  store: Store,
+  options: ImageGcOptions,
+): Promise<{ steps: PlanStep[]; expiredBytes: number }> {
+  const due = new Set<string>();
+  for (const list of (await readGenerations(store)).expiryLists) {
+    if (isDue(list, options)) for (const key of await readList(store, list.key)) due.add(key);
+  }
+  const stored = await listChunks(store);
+  const inUse = await chunksInUse(store);
+  const plan = { steps: [] as PlanStep[], expiredBytes: 0 };
+  for (const [key, { sizeBytes }] of stored) {
+    if (inUse.has(key)) continue;
+    if (options.graceMs === 0 || due.has(key)) plan.steps.push({ action: "delete", key, sizeBytes });
+    else plan.expiredBytes += sizeBytes;
+  }
+  return plan;
 }
 
 /** Safe beside publishers, readers and other collections, and if it is killed. */

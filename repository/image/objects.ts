@@ -10,6 +10,8 @@ import { type ChunkEntry, type ImageVersion, Manifest } from "./manifest.js";
 
 export const IMAGES_PREFIX = "images/";
 export const MANIFESTS_PREFIX = `${IMAGES_PREFIX}manifests/`;
+/** After a name, for the folder with a second manifest of each version that is protected. No name has a `=`. */
+export const PROTECTED_SUFFIX = "=protected";
 export const CHUNKS_PREFIX = `${IMAGES_PREFIX}chunks/`;
 export const PINS_PREFIX = `${IMAGES_PREFIX}pins/`;
 export const GENERATIONS_PREFIX = `${IMAGES_PREFIX}generations/`;
@@ -46,7 +48,7 @@ export async function listImageVersions(store: Store, onlyName?: string): Promis
     .map(({ key }) => key.slice(MANIFESTS_PREFIX.length))
     .sort()
     .map((path) => path.split("/"))
-    .filter((parts) => parts.length === 2 && isVersionId(parts[1]))
+    .filter((parts) => parts.length === 2 && isVersionId(parts[1]) && !parts[0].endsWith(PROTECTED_SUFFIX))
     .map(([name, id]) => ({ name, id }));
 }
 

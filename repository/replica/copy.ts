@@ -1,129 +1,159 @@
-// Makes one repository a mirror of another, object for object, so it needs no key. Manifests are listed
-// first and written last: whenever the copy stops, all that the mirror lists is whole.
+// Makes one repository a mirror of another, object for object, so it needs no key. It adds before it deletes: whenever
+// the copy stops, all that the mirror lists is whole, and it lists the versions that it had or those of the source.
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
-import { DISKS, MANIFESTS, POPULAR } from "../backup/layout.js";
-import { CONFIG_KEYS, encodeConfig } from "../config.js";
+import { CONFIG_KEYS, type Config, encodeConfig } from "../config.js";
 import { isMissing } from "../damage.js";
-import { CHUNKS_PREFIX, checkChunk, MANIFESTS_PREFIX, parseChunkKey } from "../image/objects.js";
-import { readConfig } from "../repository.js";
+import type { PlanStep } from "../plan.js";
+import { openRepository, type Repository, type RepositoryOptions, readConfig } from "../repository.js";
 import { openStore } from "../store/open.js";
-import { listAll, type Store } from "../store/store.js";
+import { listAll, objectName, type Store } from "../store/store.js";
+import { checkWhole } from "../whole-object.js";
+import { type CopyPlan, listVersionKeys, type Objects, planCopy, versionsAmong } from "./copy-plan.js";
 
-const MANIFEST_PREFIXES = [MANIFESTS, MANIFESTS_PREFIX];
-/** What refers comes before what it refers to. Locks, pins and generations belong to one copy, and stay there. */
-const DATA_PREFIXES = [CHUNKS_PREFIX, DISKS, POPULAR];
 const OBJECTS_AT_ONCE = 8;
 const MOST_PASSES = 10;
+const DAMAGE_HINT = "Nothing has been deleted for it. svd repo verify tells which of the two is damaged.";
 
-export interface CopyOptions extends JobOptions {
+/** `key` is optional. With it, an encrypted object that is cut short is refused, like any other. */
+export interface CopyOptions extends JobOptions, RepositoryOptions {
   /** Also remove from the target what the source no longer has. */
   delete?: boolean;
+  /** Change nothing, only tell. */
+  dryRun?: boolean;
 }
 
 export interface CopyResult {
   copiedObjects: number;
   copiedBytes: number;
   deletedObjects: number;
+  /** After a dry run: the steps, in order. */
+  plan?: PlanStep[];
 }
 
-/** Sizes by key, in the order of `prefixes`. */
-type Listing = Map<string, number>;
-
-async function listSizes(store: Store, prefixes: string[]): Promise<Listing> {
-  const listing: Listing = new Map();
-  for (const prefix of prefixes) {
-    for (const { key, sizeBytes } of await listAll(store, prefix)) listing.set(key, sizeBytes);
-  }
-  return listing;
-}
-
-async function prepareTarget(source: Store, target: Store): Promise<void> {
-  const config = await readConfig(source);
+/** The target's config, unless it is empty. */
+async function checkTarget(config: Config, target: Store): Promise<Config | undefined> {
   const existing = await readConfig(target).catch((error) => (isMissing(error) ? undefined : Promise.reject(error)));
   const details = { file: target.location, hint: "Copy into a new folder or prefix, without svd repo init." };
   if (existing && existing.id !== config.id) throw new SvdError("CONFLICT", "this is another repository", details);
   if (!existing) {
     for await (const { key } of target.list("")) throw new SvdError("EXISTS", `not empty (it holds ${key})`, details);
   }
-  const present = await listSizes(target, [CONFIG_KEYS[0]]);
-  for (const key of CONFIG_KEYS) if (!present.has(key)) await target.put(key, encodeConfig(config));
+  return existing;
 }
+
+const totalOf = (stages: Objects[]): number =>
+  stages.reduce((sum, stage) => [...stage.values()].reduce((a, b) => a + b, sum), 0);
 
 class Copier {
   readonly result: CopyResult = { copiedObjects: 0, copiedBytes: 0, deletedObjects: 0 };
+  readonly steps: PlanStep[] = [];
+  #totalBytes = 0;
 
   constructor(
     private readonly source: Store,
     private readonly target: Store,
-    private readonly job: JobOptions,
+    private readonly unlocked: Repository | undefined,
+    private readonly options: CopyOptions,
   ) {}
 
-  /** Copies what the target lacks. False if some of it had gone from the source. */
-  async copy(wanted: Listing, present: Listing): Promise<boolean> {
-    const lacking = [...wanted].filter(([key]) => !present.has(key)).reverse();
-    const total = lacking.reduce((sum, [, sizeBytes]) => sum + sizeBytes, this.result.copiedBytes);
+  async copyConfig(config: Config, existing: Config | undefined): Promise<void> {
+    const { dryRun, onNotice } = this.options;
+    const keyChanged = existing && (config.encryption?.serial ?? 0) > (existing.encryption?.serial ?? 0);
+    // A config that no key opens would take the whole mirror with it.
+    const adopts = keyChanged && (this.unlocked || this.options.delete);
+    if (keyChanged && !adopts)
+      onNotice?.("the mirror keeps the former key; give the new key, or --delete, to change it");
+    const content = encodeConfig(adopts ? config : (existing ?? config));
+    const listed = await listAll(this.target, CONFIG_KEYS[0]);
+    for (const key of existing ? CONFIG_KEYS.toReversed() : CONFIG_KEYS) {
+      if (!adopts && listed.some((object) => object.key === key && object.sizeBytes >= content.length)) continue;
+      if (dryRun) this.steps.push({ action: "copy", key, sizeBytes: content.length });
+      else await this.target.put(key, content);
+    }
+  }
+
+  /** False if the source has lost something since the plan was made, so that it takes another. */
+  async carryOut(plan: CopyPlan): Promise<boolean> {
+    this.#totalBytes = this.result.copiedBytes + totalOf([...plan.additions, plan.manifests, ...plan.editions]);
+    if (!(await this.#copy([...plan.additions, plan.manifests]))) return false;
+    if (plan.cutShort.length > 0) {
+      const file = objectName(this.source, plan.cutShort[0]);
+      throw new SvdError("CORRUPT", "the object is shorter than its copy in the mirror", { file, hint: DAMAGE_HINT });
+    }
+    const remaining = await listVersionKeys(this.source);
+    if (![...plan.versions].every((version) => remaining.has(version))) return false;
+    if (!this.options.delete) return plan.forgotten.size > 0 || this.#copy(plan.editions);
+    await this.#delete(plan.forgotten);
+    if (!(await this.#copy(plan.editions))) return false;
+    await this.#delete(plan.leftovers);
+    return true;
+  }
+
+  /** False if some of it had gone from the source. */
+  async #copy(stages: Objects[]): Promise<boolean> {
+    const { signal, onProgress, dryRun } = this.options;
     let whole = true;
-    await inParallel(lacking, OBJECTS_AT_ONCE, async ([key]) => {
-      const { signal, onProgress } = this.job;
-      const data = await this.source.get(key, { signal }).catch((error) => {
-        if (!isMissing(error)) throw error;
+    for (const stage of stages) {
+      await inParallel(whole ? stage : [], OBJECTS_AT_ONCE, async ([key, sizeBytes]) => {
+        if (dryRun) this.steps.push({ action: "copy", key, sizeBytes });
+        else {
+          const data = await this.source.get(key, { signal }).catch((error) => {
+            if (!isMissing(error)) throw error;
+          });
+          whole &&= data !== undefined;
+          if (!data) return;
+          await checkWhole(this.source, key, data, this.unlocked);
+          await this.target.put(key, data);
+        }
+        this.result.copiedObjects++;
+        this.result.copiedBytes += sizeBytes;
+        onProgress?.({ done: this.result.copiedBytes, total: this.#totalBytes });
       });
-      if (!data) {
-        whole = false;
-        return;
-      }
-      const place = parseChunkKey(key);
-      if (place) checkChunk(this.source, place, data);
-      await this.target.put(key, data);
-      this.result.copiedObjects++;
-      this.result.copiedBytes += data.length;
-      onProgress?.({ done: this.result.copiedBytes, total });
-    });
+    }
     return whole;
   }
 
-  async delete(keys: string[]): Promise<void> {
-    await inParallel(keys, OBJECTS_AT_ONCE, async (key) => {
-      throwIfCancelled(this.job.signal);
-      await this.target.delete(key);
+  #delete(objects: Objects): Promise<void> {
+    return inParallel(objects, OBJECTS_AT_ONCE, async ([key, sizeBytes]) => {
+      throwIfCancelled(this.options.signal);
+      if (this.options.dryRun) this.steps.push({ action: "delete", key, sizeBytes });
+      else await this.target.delete(key);
       this.result.deletedObjects++;
     });
   }
 }
 
+/** A script may well give one key to every command, whether it is this repository's or not. */
+async function tryToUnlock(
+  store: Store,
+  { encryption }: Config,
+  { key }: CopyOptions,
+): Promise<Repository | undefined> {
+  return openRepository(store, { key: encryption ? key : undefined }).catch((error: SvdError) =>
+    error.code === "WRONG_KEY" ? undefined : Promise.reject(error),
+  );
+}
+
 async function mirror(source: Store, target: Store, options: CopyOptions): Promise<CopyResult> {
-  await prepareTarget(source, target);
-  const copier = new Copier(source, target, options);
-  const presentManifests = await listSizes(target, MANIFEST_PREFIXES);
-  const manifests = await listSizes(source, MANIFEST_PREFIXES);
-  // A backup has two manifests, and is there as long as either is.
-  const versionOf = (key: string): string => key.replace(/\.spare$/, "");
-  const versions = new Set([...manifests.keys()].map(versionOf));
-  const forgotten = [...presentManifests.keys()].filter((key) => !versions.has(versionOf(key)));
+  const config = await readConfig(source);
+  const existing = await checkTarget(config, target);
+  let plan = await planCopy(source, target);
   // They cannot simply stay: the source's compacted containers would take the place of those they need.
-  if (forgotten.length > 0 && !options.delete) {
-    const count = new Set(forgotten.map(versionOf)).size;
+  if (plan.forgotten.size > 0 && !options.delete) {
+    const count = versionsAmong(plan.forgotten).size;
     throw new SvdError("CONFLICT", `holds backups or images that ${source.location} does not (${count})`, {
       file: target.location,
       hint: "If they were forgotten there, --delete removes them here too.",
     });
   }
-  await copier.delete(forgotten);
-
+  const copier = new Copier(source, target, await tryToUnlock(source, config, options), options);
+  await copier.copyConfig(config, existing);
   for (let pass = 1; pass <= MOST_PASSES; pass++) {
-    const present = await listSizes(target, DATA_PREFIXES);
-    const wanted = await listSizes(source, DATA_PREFIXES);
-    let whole = true;
-    for (const prefix of DATA_PREFIXES.toReversed()) {
-      const part = new Map([...wanted].filter(([key]) => key.startsWith(prefix)));
-      whole = (await copier.copy(part, present)) && whole;
-    }
-    // One listing can miss a container that gc is rewriting, so it takes a second.
-    if (!whole || pass === 1) continue;
-    await copier.copy(manifests, presentManifests);
-    if (options.delete) await copier.delete([...present.keys()].filter((key) => !wanted.has(key)));
-    return copier.result;
+    const done = await copier.carryOut(plan);
+    if (options.dryRun) return { ...copier.result, plan: copier.steps };
+    if (done) return copier.result;
+    plan = await planCopy(source, target);
   }
   throw new SvdError("CONFLICT", "objects keep disappearing while they are copied", {
     file: source.location,

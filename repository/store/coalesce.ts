@@ -15,6 +15,8 @@ interface Request extends Range {
 export class CoalescingStore implements Store {
   readonly location: string;
   writtenBytes = 0;
+  /** Sizes by key. */
+  readonly written = new Map<string, number>();
   readonly #store: Store;
   readonly #waiting = new Map<string, Request[]>();
 
@@ -37,6 +39,7 @@ export class CoalescingStore implements Store {
   async put(key: string, data: Buffer): Promise<void> {
     await this.#store.put(key, data);
     this.writtenBytes += data.length;
+    this.written.set(key, data.length);
   }
 
   list(prefix: string): AsyncIterable<StoredObject> {

@@ -37,9 +37,11 @@ export const CATALOG: Record<string, Record<string, string>> = {
     "repo stats": "Show what takes the space",
     "repo verify": "Read everything back, and name what is damaged",
     "repo forget": "Remove backups or images, by name or by age",
+    "repo protect": "Keep a version from being forgotten",
     "repo gc": "Free the space that nothing uses",
     "repo optimize": "Store once the chunks that many disks share",
     "repo copy": "Mirror a repository",
+    "repo passwd": "Change the key of an encrypted repository",
   },
   "Set up the shell": {
     completion: "Print a completion script",

@@ -1,4 +1,6 @@
 // How the repository's commands word their results.
+import { formatSize } from "../../format/size-text.js";
+import type { PlanStep } from "../../repository/plan.js";
 
 /** Lines whose cells line up. */
 export function columns(rows: string[][]): string[] {
@@ -13,4 +15,8 @@ export function columns(rows: string[][]): string[] {
 
 export function counted(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+export function describeStep({ action, key, sizeBytes }: PlanStep): string {
+  return `Would ${action} ${key} (${action === "compact" ? "frees about " : ""}${formatSize(sizeBytes)})`;
 }

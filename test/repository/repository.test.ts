@@ -1,9 +1,11 @@
 import { writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { changeKey } from "../../repository/change-key.js";
 import { decodeConfig, encodeConfig } from "../../repository/config.js";
 import { loadKey } from "../../repository/key-file.js";
 import { isVersionId, newVersionId, parseVersionName, selectId } from "../../repository/names.js";
+import { copyRepository } from "../../repository/replica/copy.js";
 import { initRepository, openRepository } from "../../repository/repository.js";
 import { noise } from "../support/bytes.js";
 import { MemoryStore } from "../support/memory-store.js";
@@ -45,6 +47,27 @@ test("a repository survives damage to one copy of its config, and never calls da
   expect((await openRepository(store, { key: "key" })).id).toBe(id);
   await store.delete("config.spare");
   await expect(openRepository(store, { key: "key" })).rejects.toMatchObject(failure("CORRUPT", "memory/config"));
+});
+
+test("a new key takes the place of the old, at once or not at all, and reaches a mirror that can check it", async () => {
+  const [store, mirror] = [new MemoryStore(), new MemoryStore()];
+  const repository = await initRepository(store, { key: "old" });
+  await copyRepository(store, mirror);
+  const secret = async (place, key) => (await openRepository(place, { key })).keyring.deriveKey("any");
+  const failing = store.view(
+    (operation, key) => operation === "put" && key === "config" && Promise.reject(new Error("full")),
+  );
+  await expect(changeKey({ ...repository, store: failing }, "lost")).rejects.toThrow("full");
+  await changeKey(await openRepository(store, { key: "old" }), "new");
+  expect(await store.get("config.spare")).toEqual(await store.get("config"));
+  await expect(secret(store, "old")).rejects.toMatchObject({ code: "WRONG_KEY" });
+
+  const notices = [];
+  await copyRepository(store, mirror, { onNotice: (notice) => notices.push(notice) });
+  expect(notices).toEqual([expect.stringContaining("keeps the former key")]);
+  await copyRepository(store, mirror, { key: "new" });
+  expect(await secret(mirror, "new")).toEqual(repository.keyring.deriveKey("any"));
+  await expect(changeKey(await initRepository(new MemoryStore()), "new")).rejects.toThrow("not encrypted");
 });
 
 test("a newer format is refused", async () => {

@@ -29,6 +29,9 @@ export class MemoryStore {
     data[at] ^= 1;
     this.objects.set(key, { ...this.objects.get(key), data });
   }
+  cutShort(key, length = this.objects.get(key).data.length - 1) {
+    this.objects.set(key, { ...this.objects.get(key), data: this.objects.get(key).data.subarray(0, length) });
+  }
 
   async put(key, data) {
     checkKey(key);

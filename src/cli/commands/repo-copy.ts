@@ -1,16 +1,17 @@
 import { formatSize } from "../../../format/size-text.js";
+import { loadKey } from "../../../repository/key-file.js";
 import { copyRepository } from "../../../repository/replica/copy.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { counted } from "../repository-text.js";
+import { counted, describeStep } from "../repository-text.js";
 
 export default defineCommand({
   usage: "REPO MIRROR",
   operands: [2, 2],
   flags: {
     delete: { type: "boolean", describe: "Also remove from the mirror what the repository no longer has" },
-    // Copying needs no key, but scripts pass the same flags to every repo command.
-    "key-file": { ...KEY_FLAG["key-file"], hidden: true },
+    "dry-run": { alias: "n", type: "boolean", describe: "Only show what would be done" },
+    "key-file": { ...KEY_FLAG["key-file"], describe: "Optional: with the key, objects are checked as they are copied" },
     ...OUTPUT_FLAG,
     ...PROGRESS_FLAGS,
   },
@@ -19,10 +20,19 @@ export default defineCommand({
     ["svd repo copy --delete /backups s3://bucket/vms", "The same, after forget and gc"],
   ],
   async run({ flags, operands: [source, target], job, print, printJson }) {
-    const result = await copyRepository(source, target, { ...job, delete: flags.delete });
-    const deleted = flags.delete ? `, and deleted ${result.deletedObjects}` : "";
+    const { "dry-run": dryRun, "key-file": keyFile } = flags;
+    // Copying needs no key, so one that the environment names, and this user cannot read, is no error.
+    const key = await loadKey(keyFile).catch(
+      (error) => void job.onNotice?.(`${error.message}; going on without a key`),
+    );
+    const result = await copyRepository(source, target, { ...job, key, dryRun, delete: flags.delete });
+    const [copied, deleted] = dryRun ? ["Would copy", "delete"] : ["Copied", "deleted"];
+    const deletions = flags.delete ? `, and ${deleted} ${result.deletedObjects}` : "";
     if (flags.output === "json") printJson(result);
-    else print(`Copied ${counted(result.copiedObjects, "object")} (${formatSize(result.copiedBytes)})${deleted}.`);
+    else {
+      for (const step of result.plan ?? []) print(describeStep(step));
+      print(`${copied} ${counted(result.copiedObjects, "object")} (${formatSize(result.copiedBytes)})${deletions}.`);
+    }
     return 0;
   },
 });

@@ -32,6 +32,7 @@ export default defineCommand({
       return 0;
     }
     for (const each of result.forgotten) print(`${dryRun ? "Would forget" : "Forgot"} ${formatVersionName(each)}`);
+    for (const each of result.protected) print(`${formatVersionName(each)} is protected, and stays`);
     const next = dryRun || result.forgotten.length === 0 ? "" : " Run svd repo gc to free the space.";
     print(`${dryRun ? "Would keep" : "Kept"} ${counted(result.kept.length, "version")}.${next}`);
     return 0;

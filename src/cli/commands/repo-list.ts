@@ -23,8 +23,9 @@ export default defineCommand({
       version.created.toISOString().slice(0, 19).replace("T", " "),
       formatSize(version.sizeBytes),
       formatSize(version.storedBytes),
+      version.protected ? "protected" : "",
     ]);
-    for (const line of columns([["VERSION", "KIND", "CREATED (UTC)", "DISK", "STORED"], ...rows])) print(line);
+    for (const line of columns([["VERSION", "KIND", "CREATED (UTC)", "DISK", "STORED", ""], ...rows])) print(line);
     return 0;
   },
 });

@@ -5,6 +5,7 @@ import { putPacked } from "../../../repository/backup/sealed.js";
 import { collectGarbage, verifyRepository } from "../../../repository/maintenance.js";
 import { BackupModel, chunks, span } from "../../support/backups.js";
 import { expectSameBytes } from "../../support/bytes.js";
+import { ChainModel } from "../../support/chain-model.js";
 
 const SHARED = span(0, 8);
 const LATEST_OF_A = chunks(SHARED, span(100, 50), span(300, 20));
@@ -95,6 +96,66 @@ describe.each([undefined, "key"])("with key %s", async (key) => {
         await flipped.read((await flipped.backUp("a", LATEST_OF_A, { full: true })).version),
         LATEST_OF_A,
       );
+    }
+  });
+
+  test("a new backup inherits no object that is cut short, though it reads nothing of the disk", async () => {
+    const [model, chain] = [whole.fork(), new ChainModel(LATEST_OF_A)];
+    await model.backUp("a", chain.freeze());
+    const { readBytes } = await model.backUp("a", chain.freeze());
+    expect(readBytes).toBe(0);
+    const popular = model.store.keys("popular/").filter((object) => object.includes("containers"));
+    for (const objects of [...model.store.keys(a.root).map((object) => [object]), popular]) {
+      for (const length of [0, undefined]) {
+        const cut = model.fork();
+        for (const object of objects) cut.store.cutShort(object, length);
+        for (const name of ["a", "new"]) {
+          expectSameBytes(await cut.read((await cut.backUp(name, chain.freeze())).version), LATEST_OF_A);
+        }
+      }
+    }
+  });
+
+  test("a backup asks for no object that the last one knew to be whole", async () => {
+    const [model, chain, asked] = [whole.fork(), new ChainModel(LATEST_OF_A), []];
+    await model.backUp("a", chain.freeze());
+    await model.view((operation, object) => operation === "get" && asked.push(object)).backUp("a", chain.freeze());
+    expect(asked.filter((object) => /containers|recipes/.test(object))).toEqual([]);
+  });
+
+  test("gc mends a copy that is cut short, and never from one that is", async () => {
+    for (const object of whole.store.keys().filter((name) => !name.startsWith("disks/"))) {
+      const model = whole.fork();
+      model.store.cutShort(object);
+      await collectGarbage(model.repository);
+      await model.expectWhole();
+    }
+    const [model, [first, spare]] = [whole.fork(), whole.store.keys(b.manifests)];
+    model.store.cutShort(first);
+    await model.store.delete(spare);
+    await collectGarbage(model.repository);
+    expect(model.store.keys(b.manifests)).toEqual([first]);
+  });
+
+  test("gc keeps the former edition of a container while the next is cut short", async () => {
+    const model = whole.fork();
+    await model.forget(versionsOf("a")[0]);
+    const before = model.store.fork();
+    await collectGarbage(model.repository, { exact: true });
+    const [former] = before.keys(a.containers).filter((object) => !model.store.objects.has(object));
+    const [next] = model.store.keys(a.containers).filter((object) => !before.objects.has(object));
+    model.store.objects.set(former, before.objects.get(former));
+    model.store.cutShort(next);
+    expect(await collectGarbage(model.repository)).toMatchObject({ damaged: true });
+    expect(model.store.keys(a.containers)).toContain(former);
+  });
+
+  test("an object that the store will not give is no damage, and one on a bad sector is", async () => {
+    for (const object of whole.store.keys().filter((name) => name !== "config")) {
+      const failing = (code) => (operation, asked) =>
+        operation === "get" && asked === object && Promise.reject(Object.assign(new Error(code), { code }));
+      await expect(verifyRepository(whole.view(failing("ESTALE")).repository)).rejects.toThrow("ESTALE");
+      expect((await verifyRepository(whole.view(failing("EIO")).repository)).damage).toMatchObject([{ key: object }]);
     }
   });
 

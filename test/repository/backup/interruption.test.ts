@@ -7,6 +7,7 @@ import { collectGarbage, verifyRepository } from "../../../repository/maintenanc
 import { forgetVersions, listVersions } from "../../../repository/versions.js";
 import { BackupModel, chunks, span } from "../../support/backups.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
+import { chunksOf, publishBytes } from "../../support/images.js";
 
 // Each job has work here: garbage of every kind, a popular set with dead chunks, and chunks that could join it.
 const start = await BackupModel.create();
@@ -151,6 +152,23 @@ test("two backups of one name at once are both whole", () =>
     await model.expectWhole();
     return paused;
   }));
+
+test("a dry run of gc writes nothing, and names what gc then deletes and compacts", async () => {
+  const [model, changed] = [start.fork(), []];
+  await publishBytes(model.repository, "app", chunksOf([1]));
+  await forgetVersions(model.repository, "app", { all: true });
+  await model.store.delete("config.spare");
+  const { repository } = model.view((operation, key) => /put|delete/.test(operation) && changed.push(key));
+  const before = model.store.keys();
+  const { plan, freedBytes } = await collectGarbage(repository, { graceMs: 0, dryRun: true });
+  expect(changed).toEqual([]);
+  const result = await collectGarbage(repository, { graceMs: 0 });
+  const keysOf = (...actions) => plan.flatMap(({ action, key }) => (actions.includes(action) ? key : [])).sort();
+  const gone = before.filter((key) => !model.store.objects.has(key) && !key.startsWith("popular/b/cont"));
+  expect(keysOf("delete", "compact")).toEqual(gone);
+  expect([keysOf("mend"), keysOf("compact").length > 0]).toEqual([["config.spare"], true]);
+  expect(freedBytes / result.freedBytes).toBeCloseTo(1, 1);
+});
 
 test("one maintenance job runs at a time, and keeps its lock for as long as it lives", async () => {
   vi.useFakeTimers({ toFake: ["setInterval", "clearInterval", "Date"], now: Date.now() });

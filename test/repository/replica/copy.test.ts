@@ -3,7 +3,7 @@ import { createBackup } from "../../../repository/backup/create.js";
 import { collectGarbage, verifyRepository } from "../../../repository/maintenance.js";
 import { copyRepository } from "../../../repository/replica/copy.js";
 import { initRepository } from "../../../repository/repository.js";
-import { forgetVersions } from "../../../repository/versions.js";
+import { forgetVersions, listVersions } from "../../../repository/versions.js";
 import { noise } from "../../support/bytes.js";
 import { chunksOf, publishBytes } from "../../support/images.js";
 import { MemoryDisk } from "../../support/memory-disk.js";
@@ -92,4 +92,59 @@ test("another repository, a folder in use and a damaged chunk are refused", asyn
   await expect(copyRepository(store, used, { delete: true })).rejects.toThrow("not empty");
   store.flipBit(store.keys("images/chunks/")[0]);
   await expect(copyRepository(store, new MemoryStore())).rejects.toThrow("the chunk is damaged");
+});
+
+/** A mirror, and a source that has since made two versions, forgotten all four of the mirror's, and compacted. */
+async function movedOn() {
+  const [repository, mirror] = [await source(), new MemoryStore()];
+  await copyRepository(repository.store, mirror);
+  await createBackup(repository, new MemoryDisk(Buffer.concat([noise(8192), noise(65_536, 3)])), { name: "vm" });
+  await publishBytes(repository, "app", chunksOf([9, 3]));
+  await dropOldVersions(repository);
+  return { repository, mirror };
+}
+
+test("a copy that deletes, and fails at any step, leaves each name a version, and all of them whole", async () => {
+  const { repository, mirror: before } = await movedOn();
+  for (let step = 0, failed = true; failed; step++) {
+    const mirror = before.fork();
+    let changes = 0;
+    const failing = mirror.view((operation) => /put|delete/.test(operation) && changes++ >= step && Promise.reject());
+    failed = await copyRepository(repository.store, failing, { delete: true }).then(
+      () => false,
+      () => true,
+    );
+    await soundVersions(repository, mirror);
+    const listed = await listVersions({ ...repository, store: mirror });
+    expect([...new Set(listed.map(({ name }) => name))]).toEqual(["app", "vm"]);
+    await copyRepository(repository.store, mirror, { delete: true });
+    expect(await soundVersions(repository, mirror)).toBe(2);
+  }
+});
+
+test("a dry run changes nothing, and tells the steps that the copy then takes", async () => {
+  const { repository, mirror } = await movedOn();
+  const steps = [];
+  const watched = mirror.view((operation, key) => /put|delete/.test(operation) && steps.push(`${operation} ${key}`));
+  const { plan, ...totals } = await copyRepository(repository.store, watched, { delete: true, dryRun: true });
+  expect(steps).toEqual([]);
+  expect(await copyRepository(repository.store, watched, { delete: true })).toEqual(totals);
+  expect(plan.map(({ action, key }) => `${action.replace("copy", "put")} ${key}`).sort()).toEqual(steps.sort());
+});
+
+test("an object that is cut short is mended in the mirror, and never copied from the source", async () => {
+  const [repository, whole] = [await source(), new MemoryStore()];
+  await copyRepository(repository.store, whole);
+  for (const key of whole.keys()) {
+    const [mirror, cut] = [whole.fork(), repository.store.fork()];
+    mirror.cutShort(key);
+    await copyRepository(repository.store, mirror);
+    expect(await mirror.get(key)).toEqual(await whole.get(key));
+    if (key.startsWith("config")) continue;
+    cut.cutShort(key);
+    for (const target of [mirror, new MemoryStore()]) {
+      await expect(copyRepository(cut, target, { delete: true })).rejects.toMatchObject({ code: "CORRUPT" });
+    }
+    expect(await mirror.get(key)).toEqual(await whole.get(key));
+  }
 });
