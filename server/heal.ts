@@ -1,19 +1,20 @@
 import type { Chain } from "../driver/chain/chain.js";
-import { indexState, rebuildIndex } from "../driver/chain/indexing.js";
+import { indexState } from "../driver/chain/indexing.js";
+import type { Shape } from "../driver/chain/shape.js";
 import { whyNoIndex } from "../driver/index/index-writer.js";
 import { toSvdError } from "../format/error.js";
 
 /** Rebuilds a writable chain's index in the background if it is missing or stale, or proves so later. */
 export function healInBackground(chain: Chain, signal: AbortSignal, onNotice?: (message: string) => void): void {
   const heal = (known: boolean): void => {
-    const rebuild = async (): Promise<void> => {
+    const rebuild = async (shape: Shape): Promise<void> => {
       const { layers } = chain.state.stack;
       const state = known ? "stale" : await indexState(layers, { thorough: false });
       if (signal.aborted || state === "valid" || (state === "none" && whyNoIndex(layers))) return;
-      if (!(await rebuildIndex(chain, { signal, unshared: true })))
+      if (!(await shape.reindex({ signal, unshared: true })))
         onNotice?.(`${chain.path}: the index has been ${state === "none" ? "added" : "rebuilt"}`);
     };
-    chain.maintenance.run(rebuild).catch((error: unknown) => {
+    chain.reshape(rebuild).catch((error: unknown) => {
       if (!signal.aborted) onNotice?.(`the index could not be rebuilt: ${toSvdError(error).message}`);
     });
   };

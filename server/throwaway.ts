@@ -3,7 +3,6 @@ import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import { Chain } from "../driver/chain/chain.js";
 import type { LayerPool } from "../driver/chain/layer-pool.js";
-import { openWriter } from "../driver/chain/layer-writer.js";
 import { formatQcow2 } from "../driver/chain/new-top.js";
 import { checkDepth, type Link } from "../driver/chain/open-links.js";
 import { host } from "../driver/host/calls.js";
@@ -43,17 +42,5 @@ export async function throwawayOn(below: readonly Link[], pool: LayerPool): Prom
 
 /** Swaps the overlay for an empty one. Requests are held back from the moment of the call. */
 export function throwAwayWrites(chain: Chain): Promise<void> {
-  return chain.pause(async () => {
-    const { pool, top } = chain;
-    const below = chain.state.links.slice(0, -1);
-    const overlay = await makeOverlay(below, pool);
-    let unused = overlay.layer;
-    try {
-      chain.switchTo(chain.stateFor([...below, overlay], await openWriter(overlay.layer)));
-      unused = top;
-      await chain.freezeRetired();
-    } finally {
-      await pool.release([unused]);
-    }
-  });
+  return chain.discardTop((below) => makeOverlay(below, chain.pool));
 }

@@ -1,11 +1,13 @@
 // What commit, stream and drop share: how they reach a chain, and how they name its layers.
 import { backingPath, identify } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
+import type { Job } from "../driver/chain/maintenance.js";
 import { nameAcross } from "../driver/chain/naming.js";
 import type { Link } from "../driver/chain/open-links.js";
+import type { Shape } from "../driver/chain/shape.js";
 import type { Disk } from "../driver/disk.js";
 import { inBriefTurns } from "../driver/host/event-loop.js";
-import { type JobOptions, throwIfCancelled } from "../driver/job.js";
+import type { JobOptions } from "../driver/job.js";
 import { pullUp } from "../driver/reshape/pull-up.js";
 import { type Backing, Rework } from "../driver/reshape/rework.js";
 import type { SweepOptions } from "../driver/reshape/sweep.js";
@@ -17,21 +19,27 @@ export interface ChainJobOptions extends SourceOptions {
   speed?: number;
 }
 
-/** `plan` checks the request against the layers, and returns the work. @internal */
-export async function runChainJob(
+/** What a job is given. @internal */
+export interface ChainJob {
+  chain: Chain;
+  job: Job<Shape>;
+  sweep: SweepOptions;
+}
+
+/** Runs `work` on a chain that it opens, or on one that is in use. @internal */
+export async function withChainJob<T>(
   name: string,
   image: string | Disk,
   options: ChainJobOptions,
-  plan: (links: readonly Link[], job: SweepOptions) => (rework: Rework) => Promise<void>,
-): Promise<void> {
+  work: (job: ChainJob) => Promise<T>,
+): Promise<T> {
   const { speed, onProgress } = options;
   if (speed !== undefined && !(speed >= 0)) throw new SvdError("INVALID_ARGUMENT", `invalid speed ${speed}`);
-  const run = (chain: Chain, live: boolean): Promise<void> =>
-    chain.maintenance.runJob(name, options.signal, async (signal) => {
-      throwIfCancelled(signal);
-      const work = (): Promise<void> => Rework.run(chain, plan(chain.state.links, { signal, speed, onProgress, live }));
+  const run = (chain: Chain, live: boolean): Promise<T> =>
+    chain.runJob(name, options.signal, async (job) => {
+      const begin = (): Promise<T> => work({ chain, job, sweep: { signal: job.signal, speed, onProgress, live } });
       try {
-        await (live ? inBriefTurns(work) : work());
+        return await (live ? inBriefTurns(begin) : begin());
       } catch (error) {
         throw toSvdError(error, chain.path);
       }
@@ -42,6 +50,22 @@ export async function runChainJob(
   if (!(image instanceof Chain)) throw new SvdError("UNSUPPORTED", `${name} needs an image file`);
   if (image.readOnly) throw new SvdError("READ_ONLY", "the disk is open read-only", { file: image.path });
   return run(image, true);
+}
+
+/** A job of one step. `plan` checks the request against the layers, and returns the work. @internal */
+export function runChainJob(
+  name: string,
+  image: string | Disk,
+  options: ChainJobOptions,
+  plan: (links: readonly Link[], job: SweepOptions) => (rework: Rework) => Promise<void>,
+): Promise<void> {
+  return withChainJob(name, image, options, ({ chain, job, sweep }) => {
+    let work: ReturnType<typeof plan> | undefined;
+    return Rework.run(chain, job, (rework) => {
+      work ??= plan(rework.links, sweep);
+      return work(rework);
+    });
+  });
 }
 
 /**
@@ -100,8 +124,7 @@ export function planPullUp(
       hint: "Delete them first with svd snapshot -d, or use svd rebase if you no longer need them.",
     });
   }
-  const backing = backingAt(links, child, base);
-  return (rework) => pullUp(rework, child, backing, job);
+  return (rework) => pullUp(rework, child, backingAt(rework.links, child, base), job);
 }
 
 /**

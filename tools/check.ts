@@ -1,5 +1,4 @@
 import { Chain } from "../driver/chain/chain.js";
-import { rebuildIndex } from "../driver/chain/indexing.js";
 import { type Examination, examine } from "../driver/check/examine.js";
 import { type IndexVerdict, verifyIndex } from "../driver/check/index-check.js";
 import { repair } from "../driver/check/repair.js";
@@ -98,7 +97,7 @@ async function finishRepair(path: string, outcome: Outcome, options: CheckOption
   if (isSound) {
     await editQcow2(path, "index", options, async (writer, chain) => {
       if (incomplete > 0) await writeSnapshotTable(writer, (await readSnapshotTable(writer.layer)).snapshots);
-      if (state === "wrong") await rebuildIndex(chain, { ...options, fromTables: true });
+      if (state === "wrong") await chain.reindex({ ...options, fromTables: true });
     }).catch((error: unknown) => {
       // The image itself has been repaired. Damage further down only keeps it from having an index.
       if (!(error instanceof SvdError && error.code === "CORRUPT" && error.file !== path)) throw error;

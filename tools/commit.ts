@@ -1,6 +1,5 @@
 import type { Disk } from "../driver/disk.js";
 import { replaceIndex } from "../driver/index/index-writer.js";
-import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { trimFile, unmapFrom } from "../driver/qcow2/unmapping.js";
 import type { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { PushDown } from "../driver/reshape/push-down.js";
@@ -40,10 +39,10 @@ async function empty(writer: Qcow2Writer): Promise<void> {
 
 async function commitFromMiddle(rework: Rework, top: number, base: number, job: SweepOptions): Promise<void> {
   const { links } = rework;
-  const child = links[top + 1].layer as Qcow2Layer;
+  const child = rework.qcow2At(top + 1);
   const backing = backingAt(links, top + 1, base);
   checkBackingFits(child, backing);
-  const writer = (await rework.writerOf(top + 1)) as Qcow2Writer;
+  const writer = await rework.qcow2WriterOf(top + 1);
   const push = await PushDown.open(rework, top, base, job);
   // Past the end of `top` the child reads zeroes, and must go on doing so.
   await push.run(job, Math.max(links[top].layer.size, Math.min(child.size, links[base].layer.size)));
@@ -71,10 +70,15 @@ export function commit(image: string | Disk, options: CommitOptions = {}): Promi
     }
     return async (rework) => {
       const push = await PushDown.open(rework, top, base, job);
+      if (rework.links.length > links.length) {
+        // A snapshot has frozen the top meanwhile. It stays, and so does the guest.
+        await push.run(job);
+        return rework.relink(await rework.qcow2WriterOf(top), backingAt(rework.links, top, base));
+      }
       warnOfInternalSnapshots(links[top], options);
       if (job.live) return push.runAndPivot(job, () => options.beforePivot?.(path));
       await push.run(job);
-      if (!options.keep && options.base === undefined) await empty((await rework.writerOf(top)) as Qcow2Writer);
+      if (!options.keep && options.base === undefined) await empty(await rework.qcow2WriterOf(top));
     };
   });
 }

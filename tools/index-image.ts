@@ -1,5 +1,5 @@
-import { rebuildIndex, wipeIndex } from "../driver/chain/indexing.js";
-import { whyNoIndex } from "../driver/index/index-writer.js";
+import { replaceIndex, whyNoIndex } from "../driver/index/index-writer.js";
+import { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { SvdError } from "../format/error.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 
@@ -10,11 +10,13 @@ export async function buildIndex(path: string, options: SourceOptions = {}): Pro
     const obstacle = whyNoIndex(layers);
     if (obstacle && layers.length > 1) throw new SvdError("UNSUPPORTED", obstacle, { file: path });
     if (obstacle) options.onNotice?.(`${path}: ${obstacle}`);
-    await rebuildIndex(chain, { ...options, unshared: true });
+    await chain.reindex({ ...options, unshared: true });
   });
 }
 
 /** Removes and wipes an image's index, which leaves a plain qcow2. The backing chain need not be there. */
 export async function removeIndex(path: string, options: SourceOptions = {}): Promise<void> {
-  await closing(await openChain(path, { ...options, topOnly: true }), wipeIndex);
+  await closing(await openChain(path, { ...options, topOnly: true }), async ({ writer }) => {
+    if (writer instanceof Qcow2Writer) await replaceIndex(writer, undefined);
+  });
 }

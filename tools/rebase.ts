@@ -92,7 +92,9 @@ export async function rebase(path: string, options: RebaseOptions): Promise<void
       const { signal, onProgress } = options;
       const backing = { links, name, format: below?.top.format };
       const top = chain.state.links.length - 1;
-      await Rework.run(chain, (rework) => pullUp(rework, top, backing, { signal, onProgress, compare: true }));
+      await chain.runJob("rebase", signal, (job) =>
+        Rework.run(chain, job, (rework) => pullUp(rework, top, backing, { signal, onProgress, compare: true })),
+      );
       if (top > 0 || name) warnOfInternalSnapshots(chain.state.links[links.length], options);
     } finally {
       await below?.close();

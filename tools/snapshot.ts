@@ -1,9 +1,9 @@
 import { Chain } from "../driver/chain/chain.js";
-import { nameForTop } from "../driver/chain/naming.js";
+import { lastingPath, nameForTop } from "../driver/chain/naming.js";
 import { inheritBitmaps, type PreparedSnapshot, prepareSnapshot } from "../driver/chain/new-top.js";
+import { Shape } from "../driver/chain/shape.js";
 import type { Disk } from "../driver/disk.js";
 import { shareEventLoop } from "../driver/host/event-loop.js";
-import type { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { inheritedOptions } from "./new-image/header.js";
 import { headerFor, makeImage, type NewImage } from "./new-image/make-image.js";
@@ -20,11 +20,11 @@ function overlayOn(chain: Chain, newPath: string): NewImage {
   }
 }
 
-/** The first step of a live snapshot. The caller has the turn of `chain.maintenance`. @internal */
-export async function prepareLiveSnapshot(chain: Chain, newPath: string): Promise<PreparedSnapshot> {
+/** The first step of a live snapshot. @internal */
+export async function prepareLiveSnapshot(chain: Chain, shape: Shape, newPath: string): Promise<PreparedSnapshot> {
   const header = headerFor(newPath, overlayOn(chain, newPath));
   await shareEventLoop();
-  return prepareSnapshot(chain, newPath, header);
+  return prepareSnapshot(chain, shape, header, { path: newPath, frozenPath: lastingPath(shape.state.links) });
 }
 
 /**
@@ -40,13 +40,13 @@ export async function snapshot(image: string | Disk, newPath: string, options: S
   if (!(image instanceof Chain))
     throw new SvdError("UNSUPPORTED", "only an image file can be snapshotted", { file: newPath });
   const { signal, onProgress } = options;
-  await image.maintenance.run(async () => {
+  await image.reshape(async (shape) => {
     if (image.readOnly) {
-      const fill = (made: Chain): Promise<void> => inheritBitmaps(image, made.state.writer as Qcow2Writer);
+      const fill = (made: Chain): Promise<void> => inheritBitmaps(image, made.qcow2Writer("bitmaps"));
       return makeImage(newPath, { ...overlayOn(image, newPath), signal, onProgress }, fill);
     }
-    const prepared = await prepareLiveSnapshot(image, newPath);
-    await image.pause(prepared.switchOver);
+    const prepared = await prepareLiveSnapshot(image, shape, newPath);
+    await Shape.switchTogether([prepared.staged]);
     await prepared.finish({ onProgress });
   });
 }

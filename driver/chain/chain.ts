@@ -5,57 +5,38 @@ import { SvdError } from "../../format/error.js";
 import { alignDown, alignUp } from "../../format/units.js";
 import { checkChange, checkRange, type Disk, type Extent, type Lineage, type ZeroOptions } from "../disk.js";
 import { beginRequest } from "../host/event-loop.js";
-import { Mutex } from "../mutex.js";
-import type { Qcow2Layer } from "../qcow2/layer.js";
-import { RangeLock } from "../range-lock.js";
+import type { IndexOptions } from "../index/index-writer.js";
+import type { Qcow2Writer } from "../qcow2/writer.js";
 import type { Layer } from "./layer.js";
 import type { LayerPool } from "./layer-pool.js";
-import { freeze, type LayerWriter, lockUnitOf, openWriter } from "./layer-writer.js";
+import { type LayerWriter, lockUnitOf, openWriter, qcow2WriterIn } from "./layer-writer.js";
 import { lineageOf } from "./lineage.js";
-import { Maintenance } from "./maintenance.js";
+import { type Job, Maintenance } from "./maintenance.js";
 import type { Link } from "./open-links.js";
-import { type Location, Stack } from "./stack.js";
+import { type ChainState, Shape } from "./shape.js";
+import type { Location, Stack } from "./stack.js";
 
-/** All that changes together when a layer is added or removed. */
-export interface ChainState {
-  /** Base first. */
-  readonly links: readonly Link[];
-  readonly stack: Stack;
-  /** For the top; undefined if the chain is read-only. */
-  readonly writer: LayerWriter | undefined;
-}
-
-/** Repeats every change to the top somewhere else. */
-export interface Mirror {
-  /** Changes lock whole units of this size. */
-  readonly unit: number;
-  /** Called after a change, failed or not, while its range is still locked. */
-  repeat(offset: number, length: number): Promise<void>;
-  flush(): Promise<void>;
-}
+let chainsOpened = 0;
 
 export class Chain implements Disk {
   readonly pool: LayerPool;
   /** Called once, when an index turns out stale or damaged and reads begin to walk. */
   onStale: ((message: string) => void) | undefined;
-  /** Snapshots, index builds and other changes to the chain's shape take turns here. */
-  readonly maintenance = new Maintenance(() => this.path);
-  /** Set and cleared within a pause. */
-  mirror: Mirror | undefined;
-  /** How many requests have been made, so that a job can tell when the disk is busy. */
-  requests = 0;
-  #state: ChainState;
-  readonly #lock = new RangeLock();
-  /** Set while requests are held back. */
-  #paused: Promise<void> | undefined;
-  /** Former tops whose last writes may not be durable yet, oldest first. */
-  readonly #retired: LayerWriter[] = [];
-  readonly #freezes = new Mutex();
+  readonly #shape: Shape;
+  readonly #maintenance: Maintenance<Shape>;
+  readonly #serial = chainsOpened++;
+  #requests = 0;
   #closing: Promise<void> | undefined;
 
   private constructor(links: readonly Link[], writer: LayerWriter | undefined, pool: LayerPool) {
     this.pool = pool;
-    this.#state = this.stateFor(links, writer);
+    this.#shape = new Shape(links, writer, pool, (message) => {
+      // A change makes indexes stale by its own doing, and rebuilds them.
+      if (this.#maintenance.busy) return false;
+      this.onStale?.(message);
+      return true;
+    });
+    this.#maintenance = new Maintenance(this.#shape, () => this.path);
   }
 
   /** Takes over the layers, and releases them on failure. It is writable if its top's file is. */
@@ -70,38 +51,54 @@ export class Chain implements Disk {
   }
 
   get state(): ChainState {
-    return this.#state;
+    return this.#shape.state;
   }
 
   get top(): Layer {
-    return this.#state.links[this.#state.links.length - 1].layer;
+    const { links } = this.#shape.state;
+    return links[links.length - 1].layer;
+  }
+
+  /** Of the top. Refuses a read-only chain. */
+  get writer(): LayerWriter {
+    return this.#shape.writer;
+  }
+
+  /** As `writer`, for work on what a raw image lacks. */
+  qcow2Writer(what: string): Qcow2Writer {
+    return qcow2WriterIn(this.writer, what);
+  }
+
+  /** How many have been made, so that a job can tell when the disk is busy. */
+  get requests(): number {
+    return this.#requests;
   }
 
   /** Of the top. */
   get path(): string {
-    return this.#state.links[this.#state.links.length - 1].path;
+    return this.#shape.path;
   }
 
   get size(): number {
-    return this.#state.stack.size;
+    return this.#shape.state.stack.size;
   }
 
   get readOnly(): boolean {
-    return this.#state.writer === undefined;
+    return this.#shape.state.writer === undefined;
   }
 
   tryRead(offset: number, target: Buffer, start: number, length: number): boolean {
-    const { stack } = this.#state;
-    if (this.#paused || this.#closing || offset < 0 || offset + length > stack.size) return false;
-    this.requests++;
+    const { stack } = this.#shape.state;
+    if (this.#shape.paused || this.#closing || offset < 0 || offset + length > stack.size) return false;
+    this.#requests++;
     return stack.tryRead(offset, target, start, length);
   }
 
   tryWrite(offset: number, source: Buffer, start: number, length: number): boolean {
-    const { stack, writer } = this.#state;
-    if (this.#paused || this.#closing || !writer || offset < 0 || offset + length > stack.size) return false;
-    this.requests++;
-    return length > 0 && !this.mirror && writer.tryWrite(offset, source, start, length);
+    const { stack, writer } = this.#shape.state;
+    if (this.#shape.paused || this.#closing || !writer || offset < 0 || offset + length > stack.size) return false;
+    this.#requests++;
+    return length > 0 && !this.#shape.mirror && writer.tryWrite(offset, source, start, length);
   }
 
   read(offset: number, target: Buffer): Promise<void> {
@@ -130,16 +127,11 @@ export class Chain implements Disk {
 
   async flush(): Promise<void> {
     this.#checkOpen();
-    // The top of now: if a snapshot retires it meanwhile, it is still the one that holds the caller's writes.
-    const { writer } = this.#state;
-    const { mirror } = this;
-    if (this.#retired.length > 0) await this.freezeRetired();
-    await writer?.flush();
-    await mirror?.flush();
+    await this.#shape.flush();
   }
 
   lineage(): Promise<Lineage> {
-    return lineageOf(this.#state.stack);
+    return lineageOf(this.#shape.state.stack);
   }
 
   /** Runs `work` while no other request touches the clusters of a range. */
@@ -149,83 +141,56 @@ export class Chain implements Disk {
     work: (writer: LayerWriter, stack: Stack) => Promise<void>,
   ): Promise<void> {
     this.#checkOpen();
-    while (this.#paused) await this.#paused;
+    while (this.#shape.paused) await this.#shape.paused;
     checkChange(this, offset, length, this.path);
     if (length === 0) return;
-    const { stack, writer } = this.#state;
-    const { top, mirror } = this;
-    this.requests++;
+    const { stack } = this.#shape.state;
+    const { writer, mirror } = this.#shape;
+    this.#requests++;
     beginRequest();
-    const unit = Math.max(lockUnitOf(top), mirror?.unit ?? 1);
-    await this.exclusively(alignDown(offset, unit), alignUp(offset + length, unit), () => {
-      const changed = work(writer as LayerWriter, stack);
+    const unit = Math.max(lockUnitOf(writer.layer), mirror?.unit ?? 1);
+    await this.#shape.lock.run(alignDown(offset, unit), alignUp(offset + length, unit), true, () => {
+      const changed = work(writer, stack);
       return mirror ? changed.finally(() => mirror.repeat(offset, length)) : changed;
     });
   }
 
-  /** Locks `[start, end)` for a job that has the turn of `maintenance`, and so may write to any layer. */
-  exclusively<T>(start: number, end: number, work: () => Promise<T>): Promise<T> {
-    return this.#lock.run(start, end, true, work);
+  /** For a short change to the layers. It waits for other such changes, and interrupts a job. */
+  reshape<T>(work: (shape: Shape) => Promise<T>): Promise<T> {
+    return this.#maintenance.run(work);
   }
 
-  /** Lets the requests in flight end, and holds new ones back while `work` runs. */
-  async pause<T>(work: () => Promise<T> | T): Promise<T> {
-    while (this.#paused) await this.#paused;
-    const result = this.#lock.run(0, Number.POSITIVE_INFINITY, true, async () => work());
-    const resume = (): void => {
-      this.#paused = undefined;
-    };
-    this.#paused = result.then(resume, resume);
-    return result;
+  /** As `reshape`, for different chains at once. `shapes` is in the order of `chains`. */
+  static async reshapeTogether<T>(chains: readonly Chain[], work: (shapes: Shape[]) => Promise<T>): Promise<T> {
+    if (new Set(chains).size < chains.length) throw new SvdError("INVALID_ARGUMENT", "name each disk once");
+    const innermost = (): Promise<T> => work(chains.map((chain) => chain.#shape));
+    // Always in one order, so that two callers cannot wait for each other.
+    const inOrder = chains.toSorted((a, b) => a.#serial - b.#serial);
+    return inOrder.reduceRight((inner, chain) => () => chain.reshape(inner), innermost)();
   }
 
-  /** Makes a state to `switchTo`. The time that this takes grows with the depth, so call it outside a pause. */
-  stateFor(links: readonly Link[], writer: LayerWriter | undefined): ChainState {
-    let told = false;
-    const onStale = (layer: Qcow2Layer, reason: string): void => {
-      if (told || this.#state.stack !== stack) return;
-      told = true;
-      this.onStale?.(`${layer.file.name}: the index is stale, so reads walk the chain: ${reason}`);
-    };
-    const stack = new Stack(
-      links.map((link) => link.layer),
-      onStale,
-    );
-    return { links, stack, writer };
+  /** For a long change to the layers. Other jobs are refused until it ends. */
+  runJob<T>(name: string, signal: AbortSignal | undefined, work: (job: Job<Shape>) => Promise<T>): Promise<T> {
+    return this.#maintenance.runJob(name, signal, work);
   }
 
-  /**
-   * Within a pause, if the layers differ. Retaining layers is the caller's job. A writer left behind is frozen
-   * by the next flush, unless `retire` is false.
-   */
-  switchTo(next: ChainState, { retire = true }: { retire?: boolean } = {}): void {
-    const old = this.#state;
-    this.#state = next;
-    if (retire && old.writer && old.writer !== next.writer) this.#retired.push(old.writer);
-    // Later, to keep a pause short. What requests in flight still cache is evicted in the usual way.
-    if (old.stack !== next.stack) setImmediate(() => old.stack.close());
+  /** Gives the top a new index; or, if it can hold none, removes the old one and returns why. */
+  reindex(options?: IndexOptions): Promise<string | undefined> {
+    return this.reshape((shape) => shape.reindex(options));
+  }
+
+  /** Swaps the top for one that `make` opens, and so forgets its writes. Requests wait from the moment of the call. */
+  discardTop(make: (below: readonly Link[]) => Promise<Link>): Promise<void> {
+    return this.#shape.discardTop(make);
   }
 
   /** Makes the former tops durable and read-only. */
   freezeRetired(): Promise<void> {
-    return this.#freezes.run(async () => {
-      for (; this.#retired.length > 0; this.#retired.shift()) await freeze(this.#retired[0]);
-    });
+    return this.#shape.freezeRetired();
   }
 
   close(): Promise<void> {
-    this.#closing ??= this.maintenance.end(() =>
-      this.pause(async () => {
-        const { stack, writer } = this.#state;
-        try {
-          await this.freezeRetired();
-          await writer?.finish();
-        } finally {
-          stack.close();
-          await this.pool.release(stack.layers);
-        }
-      }),
-    );
+    this.#closing ??= this.#maintenance.end(() => this.#shape.close());
     return this.#closing;
   }
 
@@ -235,11 +200,11 @@ export class Chain implements Disk {
 
   async #look<T>(offset: number, length: number, work: (stack: Stack) => Promise<T>): Promise<T> {
     this.#checkOpen();
-    while (this.#paused) await this.#paused;
+    while (this.#shape.paused) await this.#shape.paused;
     checkRange(this, offset, length, this.path);
-    const { stack } = this.#state;
-    this.requests++;
+    const { stack } = this.#shape.state;
+    this.#requests++;
     beginRequest();
-    return this.#lock.run(offset, offset + length, false, () => work(stack));
+    return this.#shape.lock.run(offset, offset + length, false, () => work(stack));
   }
 }

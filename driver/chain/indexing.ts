@@ -1,9 +1,7 @@
-// The index of an open chain's top: its state, and rebuilding or removing it while requests go on.
-import { shareEventLoop } from "../host/event-loop.js";
+// The index of a layer: its state, and renewing it.
 import { type IndexOptions, replaceIndex, whyNoIndex, writeIndex } from "../index/index-writer.js";
 import { StoredIndex } from "../index/stored-index.js";
 import { Qcow2Writer } from "../qcow2/writer.js";
-import type { Chain } from "./chain.js";
 import type { Layer } from "./layer.js";
 import type { LayerWriter } from "./layer-writer.js";
 
@@ -23,7 +21,8 @@ export async function indexState(
   }
 }
 
-function storeIndex(layers: readonly Layer[], writer: Qcow2Writer, options: IndexOptions): Promise<void> {
+/** @internal */
+export function storeIndex(layers: readonly Layer[], writer: Qcow2Writer, options: IndexOptions): Promise<void> {
   return whyNoIndex(layers) ? replaceIndex(writer, undefined) : writeIndex(layers, writer, options);
 }
 
@@ -33,36 +32,4 @@ function storeIndex(layers: readonly Layer[], writer: Qcow2Writer, options: Inde
  */
 export async function refreshIndex(layers: readonly Layer[], writer: LayerWriter): Promise<void> {
   if (writer instanceof Qcow2Writer && (await indexState(layers)) !== "valid") await storeIndex(layers, writer, {});
-}
-
-/**
- * Gives a writable chain's top a new index; or, if it can hold none, removes the old one and returns why.
- * The caller has the turn of `chain.maintenance`, or is the chain's only user.
- * @internal
- */
-export async function rebuildIndex(chain: Chain, options: IndexOptions = {}): Promise<string | undefined> {
-  await chain.freezeRetired();
-  await shareEventLoop();
-  const { links, stack, writer } = chain.state;
-  const obstacle = whyNoIndex(stack.layers);
-  if (!(writer instanceof Qcow2Writer)) return obstacle ?? "the chain is open read-only";
-  const { onStale } = chain;
-  // Reads may meet the old index being wiped, which is no news.
-  chain.onStale = undefined;
-  try {
-    await storeIndex(stack.layers, writer, options);
-    const next = chain.stateFor(links, writer);
-    if (options.spare) await next.stack.backingMap(links.length - 1).findIndex();
-    // Only what is cached differs, so requests in flight may finish on the old stack, and no pause is needed.
-    chain.switchTo(next);
-  } finally {
-    chain.onStale = onStale;
-    if (options.spare) writer.allocator.giveUp(options.spare);
-  }
-  return obstacle;
-}
-
-/** @internal */
-export async function wipeIndex({ state: { writer } }: Chain): Promise<void> {
-  if (writer instanceof Qcow2Writer) await replaceIndex(writer, undefined);
 }

@@ -1,3 +1,4 @@
+import { SvdError } from "../../format/error.js";
 import type { ZeroOptions } from "../disk.js";
 import type { View } from "../qcow2/data-writes.js";
 import { Qcow2Writer } from "../qcow2/writer.js";
@@ -28,6 +29,12 @@ export async function openWriter(layer: Layer): Promise<LayerWriter> {
     flush: () => disk.flush(),
     finish: () => disk.flush(),
   };
+}
+
+/** For work on `what`, which a raw image lacks. */
+export function qcow2WriterIn(writer: LayerWriter, what: string): Qcow2Writer {
+  if (writer instanceof Qcow2Writer) return writer;
+  throw new SvdError("UNSUPPORTED", `a raw image has no ${what}`, { file: writer.layer.file?.name });
 }
 
 /** Finishes a writer, and leaves its layer read-only, with a stamp, and open to other readers. */

@@ -1,36 +1,78 @@
 import { SvdError } from "../../format/error.js";
+import { throwIfCancelled } from "../job.js";
 import { Mutex } from "../mutex.js";
 
-/** Orders the changes to one chain's shape. Short ones queue; none waits behind a job that may take hours. */
-export class Maintenance {
+/** Thrown by a job that steps aside for a short change. Its turn is then run again. */
+export class Interrupted extends Error {}
+
+/** A change that may take hours. `Subject` is what it may change while it has the turn. */
+export interface Job<Subject> {
+  /** Follows the caller's signal, and also fires when the chain closes. */
+  readonly signal: AbortSignal;
+  /** `wanted` fires when a short change is waiting. `work` should then throw `Interrupted`. */
+  turn<T>(work: (subject: Subject, wanted: AbortSignal) => Promise<T>): Promise<T>;
+}
+
+/** Lends `subject` to one change at a time. Short ones queue, and none waits for a job to end. */
+export class Maintenance<Subject> {
   readonly #turns = new Mutex();
+  readonly #subject: Subject;
   readonly #fileName: () => string;
-  #job: { name: string; stop: AbortController } | undefined;
+  #job: { name: string; stop: AbortController; wanted: AbortController } | undefined;
+  #waiting = 0;
+  #inTurn = false;
   #ended = false;
 
-  constructor(fileName: () => string) {
+  constructor(subject: Subject, fileName: () => string) {
+    this.#subject = subject;
     this.#fileName = fileName;
   }
 
-  async run<T>(work: () => Promise<T> | T): Promise<T> {
-    this.#checkFree();
-    return this.#turns.run(work);
+  get busy(): boolean {
+    return this.#inTurn;
   }
 
-  /** All else is refused until `work` ends. Its signal follows `signal`, and also fires when the chain closes. */
-  async runJob<T>(
-    name: string,
-    signal: AbortSignal | undefined,
-    work: (signal: AbortSignal) => Promise<T>,
-  ): Promise<T> {
-    this.#checkFree();
+  async run<T>(work: (subject: Subject) => Promise<T>): Promise<T> {
+    this.#checkOpen();
+    this.#waiting++;
+    this.#job?.wanted.abort();
+    return this.#take(() => {
+      this.#waiting--;
+      return work(this.#subject);
+    });
+  }
+
+  /** Other jobs are refused until `work` ends. */
+  async runJob<T>(name: string, signal: AbortSignal | undefined, work: (job: Job<Subject>) => Promise<T>): Promise<T> {
+    this.#checkOpen();
+    if (this.#job) {
+      throw new SvdError("CONFLICT", `a ${this.#job.name} is running on this disk`, {
+        file: this.#fileName(),
+        hint: "Wait for it, or cancel it; it can be run again later.",
+      });
+    }
     const stop = new AbortController();
     const follow = (): void => stop.abort(signal?.reason);
     if (signal?.aborted) follow();
     signal?.addEventListener("abort", follow);
-    this.#job = { name, stop };
+    const running = { name, stop, wanted: new AbortController() };
+    this.#job = running;
+    const turn: Job<Subject>["turn"] = async (step) => {
+      for (;;) {
+        try {
+          return await this.#take(() => {
+            throwIfCancelled(stop.signal);
+            running.wanted = new AbortController();
+            if (this.#waiting > 0) running.wanted.abort();
+            return step(this.#subject, running.wanted.signal);
+          });
+        } catch (error) {
+          if (!(error instanceof Interrupted)) throw error;
+        }
+      }
+    };
     try {
-      return await this.#turns.run(() => work(stop.signal));
+      return await work({ signal: stop.signal, turn });
     } finally {
       this.#job = undefined;
       signal?.removeEventListener("abort", follow);
@@ -41,15 +83,21 @@ export class Maintenance {
   end(work: () => Promise<void>): Promise<void> {
     this.#ended = true;
     this.#job?.stop.abort();
-    return this.#turns.run(work);
+    return this.#take(work);
   }
 
-  #checkFree(): void {
-    if (this.#ended) throw new SvdError("INVALID_ARGUMENT", "the disk has been closed", { file: this.#fileName() });
-    if (!this.#job) return;
-    throw new SvdError("CONFLICT", `a ${this.#job.name} is running on this disk`, {
-      file: this.#fileName(),
-      hint: "Wait for it, or cancel it; it can be run again later.",
+  #take<T>(work: () => Promise<T>): Promise<T> {
+    return this.#turns.run(async () => {
+      this.#inTurn = true;
+      try {
+        return await work();
+      } finally {
+        this.#inTurn = false;
+      }
     });
+  }
+
+  #checkOpen(): void {
+    if (this.#ended) throw new SvdError("INVALID_ARGUMENT", "the disk has been closed", { file: this.#fileName() });
   }
 }

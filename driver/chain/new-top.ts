@@ -6,13 +6,12 @@ import type { HostFile } from "../host/file.js";
 import { PendingFile } from "../host/pending-file.js";
 import { estimateIndexBytes } from "../index/index-writer.js";
 import type { JobOptions } from "../job.js";
-import type { Qcow2Layer } from "../qcow2/layer.js";
-import { Qcow2Writer } from "../qcow2/writer.js";
-import type { Chain, ChainState } from "./chain.js";
-import { rebuildIndex } from "./indexing.js";
+import type { Qcow2Writer } from "../qcow2/writer.js";
+import type { Chain } from "./chain.js";
 import type { Layer } from "./layer.js";
-import { lastingPath } from "./naming.js";
+import { openWriter, qcow2WriterIn } from "./layer-writer.js";
 import { checkDepth } from "./open-links.js";
+import type { Shape, StagedTop, Succession } from "./shape.js";
 
 /** Makes `file` an empty image, with room for an index of the layers `below`. Returns the size of that room. */
 export async function formatQcow2(file: HostFile, header: Header, below: readonly Layer[]): Promise<number> {
@@ -44,51 +43,47 @@ export async function inheritBitmaps(chain: Chain, writer: Qcow2Writer): Promise
 
 /** A live snapshot in steps, so that several chains can switch within one pause. */
 export interface PreparedSnapshot {
-  /** Within a pause. It does no I/O, and takes the same time at any depth. */
-  switchOver(): void;
-  /** After the pause: makes the old top durable and read-only, and writes the new top's index. */
+  readonly staged: StagedTop;
+  /** After the switch: makes the old top durable and read-only, and writes the new top's index. */
   finish(job?: JobOptions): Promise<void>;
-  /** In place of `switchOver`: removes the new file. */
+  /** In place of the switch: removes the new file. */
   abandon(): Promise<void>;
 }
 
-/** Makes the file for a new top of a writable chain. The caller has the turn of `chain.maintenance`. */
-export async function prepareSnapshot(chain: Chain, path: string, header: Header): Promise<PreparedSnapshot> {
-  const { links, stack } = chain.state;
-  const pending = await pendingSnapshot(chain, path);
-  let layer: Qcow2Layer | undefined;
-  let next: ChainState | undefined;
+/** Makes the file for a new top of a writable chain, at `names.path` unless it is `firstAt` another place. */
+export async function prepareSnapshot(
+  chain: Chain,
+  shape: Shape,
+  header: Header,
+  names: Succession & { firstAt?: string },
+): Promise<PreparedSnapshot> {
+  const { path, firstAt = path } = names;
+  const pending = await pendingSnapshot(chain, firstAt);
+  let layer: Layer | undefined;
+  let staged: StagedTop | undefined;
   const abandon = async (): Promise<void> => {
-    next?.stack.close();
+    staged?.state.stack.close();
     if (layer) await chain.pool.release([layer]);
     pending.withdraw();
   };
   try {
-    const gapBytes = await formatQcow2(pending.file, header, stack.layers);
-    layer = (await chain.pool.open(pending.file, { format: "qcow2" })) as Qcow2Layer;
-    const writer = await Qcow2Writer.open(layer);
+    const gapBytes = await formatQcow2(pending.file, header, shape.state.stack.layers);
+    layer = await chain.pool.open(pending.file, { format: "qcow2" });
+    const writer = qcow2WriterIn(await openWriter(layer), "index");
     // Guest writes come before the index does, and would take its place.
     const spare = await writer.allocator.reserve(gapBytes);
     await inheritBitmaps(chain, writer);
     await pending.publish();
-    const state = chain.stateFor(
-      [...links.with(-1, { layer: chain.top, path: lastingPath(links) }), { layer, path }],
-      writer,
-    );
-    next = state;
-    await state.stack.backingMap(links.length).findIndex();
-    return {
-      switchOver: () => chain.switchTo(state),
-      async finish(job) {
-        await rebuildIndex(chain, { ...job, spare }).catch((thrown: unknown) => {
-          const { code, message } = toSvdError(thrown, path);
-          // Whoever took this for a snapshot that did not happen would remove the file.
-          const hint = `The snapshot has been taken all the same. Writes go to ${path}, so keep it.`;
-          throw new SvdError(code, message, { hint, cause: thrown });
-        });
-      },
-      abandon,
+    staged = await shape.stageTop(writer, names);
+    const finish = async (job?: JobOptions): Promise<void> => {
+      await shape.reindex({ ...job, spare }).catch((thrown: unknown) => {
+        const { code, message } = toSvdError(thrown, path);
+        // Whoever took this for a snapshot that did not happen would remove the file.
+        const hint = `The snapshot has been taken all the same. Writes go to ${path}, so keep it.`;
+        throw new SvdError(code, message, { hint, cause: thrown });
+      });
     };
+    return { staged, finish, abandon };
   } catch (error) {
     await abandon();
     throw error;

@@ -33,7 +33,7 @@ export interface ChangeWatcher {
 
 export class HostFile {
   /** For messages. */
-  readonly name: string;
+  name: string;
   readonly descriptor: Descriptor;
   /** Grows as soon as a write past the end is begun. */
   size: number;
@@ -234,6 +234,12 @@ export class HostFile {
     } catch (error) {
       throw toSvdError(error, this.name);
     }
+  }
+
+  /** After we have linked or renamed the file. */
+  renamedTo(path: string): void {
+    this.name = path;
+    this.descriptor.renamedTo(path);
   }
 
   allowWriting(): void {

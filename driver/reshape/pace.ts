@@ -1,8 +1,6 @@
 // Keeps a job out of a guest's way. The two share an event loop, so beside a busy guest the job copies
 // little at a time, and rests for most of the time. Beside an idle one it runs flat out.
-import { setTimeout as sleep } from "node:timers/promises";
 import { alignUp, KiB } from "../../format/units.js";
-import type { Chain } from "../chain/chain.js";
 import type { Range } from "../disk.js";
 import { givenAwayMs } from "../host/event-loop.js";
 import { throwIfCancelled } from "../job.js";
@@ -26,18 +24,49 @@ function readClocks(): { now: number; idle: number; givenAway: number } {
   return { now: performance.now(), idle: performance.nodeTiming.idleTime, givenAway: givenAwayMs() };
 }
 
+/** Not AbortSignal.any, which leaves a trace on its sources for each call. */
+function sleepUnless(ms: number, signals: (AbortSignal | undefined)[]): Promise<void> {
+  return new Promise((resolve) => {
+    const wake = (): void => {
+      clearTimeout(timer);
+      for (const signal of signals) signal?.removeEventListener("abort", wake);
+      resolve();
+    };
+    const timer = setTimeout(wake, ms);
+    for (const signal of signals) signal?.addEventListener("abort", wake);
+    if (signals.some((signal) => signal?.aborted)) wake();
+  });
+}
+
+/** What a job keeps from one turn to the next. */
+export interface Cursor {
+  /** All before this is done. */
+  offset: number;
+  /** When the bytes copied so far will have been paid for. */
+  dueAt: number;
+}
+
+export interface Paced {
+  readonly chain: { readonly requests: number };
+  /** Fires when a short change is waiting for the job's turn. */
+  readonly wanted: AbortSignal;
+  readonly cursor: Cursor;
+}
+
 export class Pace {
-  readonly #chain: Chain;
+  readonly #chain: Paced["chain"];
+  readonly #cursor: Cursor;
+  readonly #wanted: AbortSignal;
   readonly #speed: number | undefined;
   readonly #signal: AbortSignal | undefined;
   #requests: number;
   #busyUntil = 0;
   #workingSince = readClocks();
-  /** When the bytes copied so far will have been paid for. */
-  #dueAt = 0;
 
-  constructor(chain: Chain, { speed, signal }: { speed?: number; signal?: AbortSignal }) {
+  constructor({ chain, cursor, wanted }: Paced, { speed, signal }: { speed?: number; signal?: AbortSignal }) {
     this.#chain = chain;
+    this.#cursor = cursor;
+    this.#wanted = wanted;
     this.#speed = speed;
     this.#signal = signal;
     this.#requests = chain.requests;
@@ -62,13 +91,14 @@ export class Pace {
   /** Call between pieces, with no lock held. */
   async rest(copiedBytes: number): Promise<void> {
     const [since, { now, idle, givenAway }] = [this.#workingSince, readClocks()];
-    if (this.#speed) this.#dueAt = Math.max(this.#dueAt, since.now) + (1000 * copiedBytes) / this.#speed;
+    const cursor = this.#cursor;
+    if (this.#speed) cursor.dueAt = Math.max(cursor.dueAt, since.now) + (1000 * copiedBytes) / this.#speed;
     const [storageMs, guestMs] = [idle - since.idle, givenAway - since.givenAway];
     // Time that went to the guest counts as rest, or a guest that never lets up would stop the job.
     const owedMs = REST_FOR_WORK * (now - since.now - storageMs - guestMs) + REST_FOR_STORAGE * storageMs - guestMs;
     const forGuest = this.#busy ? Math.min(LONGEST_REST_MS, owedMs) : 0;
-    const restMs = Math.min(LONGEST_TIMER_MS, Math.max(forGuest, this.#dueAt - now));
-    if (restMs > 0) await sleep(restMs, undefined, { signal: this.#signal }).catch(() => {});
+    const restMs = Math.min(LONGEST_TIMER_MS, Math.max(forGuest, cursor.dueAt - now));
+    if (restMs > 0) await sleepUnless(restMs, [this.#signal, this.#wanted]);
     this.resume();
     throwIfCancelled(this.#signal);
   }

@@ -5,7 +5,6 @@ import { alignDown, alignUp, isZero } from "../../format/units.js";
 import { allLocations, holdsData, Stack } from "../chain/stack.js";
 import type { Range } from "../disk.js";
 import { DataWrites } from "../qcow2/data-writes.js";
-import type { Qcow2Layer } from "../qcow2/layer.js";
 import type { Qcow2Writer } from "../qcow2/writer.js";
 import { Zeroing } from "../qcow2/zeroing.js";
 import type { Pace } from "./pace.js";
@@ -83,9 +82,9 @@ async function keep(keeper: Keeper, view: Stack, offset: number, bytes: Buffer, 
 
 /** Moves the qcow2 layer at `position` onto `backing`. The backing name changes last, after a flush. */
 export async function pullUp(rework: Rework, position: number, backing: Backing, options: PullOptions): Promise<void> {
-  checkBackingFits(rework.links[position].layer as Qcow2Layer, backing);
+  checkBackingFits(rework.qcow2At(position), backing);
   const now = await rework.viewOf(position);
-  const writer = (await rework.writerOf(position)) as Qcow2Writer;
+  const writer = await rework.qcow2WriterOf(position);
   const keeper = await keeperOf(writer);
   const next = backing.links.length > 0 ? new Stack(layersOf(backing.links)) : undefined;
   const zeroes = next ? undefined : Buffer.alloc(PIECE_BYTES);
@@ -110,7 +109,7 @@ export async function pullUp(rework: Rework, position: number, backing: Backing,
     return copiedBytes;
   };
   try {
-    await sweep(rework.chain, { size: now.size, find, copy, flush: () => writer.flush() }, options);
+    await sweep(rework, { size: now.size, find, copy, flush: () => writer.flush() }, options);
   } finally {
     next?.close();
   }

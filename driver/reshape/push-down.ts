@@ -1,8 +1,8 @@
 // Copies what some layers hold into the layer below them. Only ranges that those layers hide are written, so the
 // top reads the same at every moment. The layers in between do not.
 import { alignUp } from "../../format/units.js";
-import type { Mirror } from "../chain/chain.js";
 import { type LayerWriter, lockUnitOf } from "../chain/layer-writer.js";
+import type { Mirror } from "../chain/shape.js";
 import { allLocations, holdsData, type Stack } from "../chain/stack.js";
 import type { Range } from "../disk.js";
 import type { Pace } from "./pace.js";
@@ -31,12 +31,12 @@ export class PushDown {
   /** Makes the layer at `base` writable, and at least as long as the one at `top`. */
   static async open(rework: Rework, top: number, base: number, { signal }: SweepOptions): Promise<PushDown> {
     const source = await rework.viewOf(top);
-    const writer = await rework.writerOf(base);
+    const writer = await rework.rewriterOf(base);
     if (writer.layer.size < source.size) {
       const layers = layersOf(rework.links.slice(0, base + 1));
       // Of what the guest can see, only the last cluster may move.
       const lastByte = Math.max(0, writer.layer.size - 1);
-      await rework.chain.exclusively(lastByte - (lastByte % lockUnitOf(writer.layer)), writer.layer.size, () =>
+      await rework.exclusively(lastByte - (lastByte % lockUnitOf(writer.layer)), writer.layer.size, () =>
         resizeLayer(layers, writer, source.size, { signal }),
       );
     }
@@ -46,11 +46,7 @@ export class PushDown {
   /** Makes the first `size` bytes of the base read as the top does, or as zeroes past its end. */
   async run(options: SweepOptions, size: number = this.#source.size): Promise<void> {
     const find = (range: Range): AsyncIterable<Range> => this.#changes(range);
-    await sweep(
-      this.#rework.chain,
-      { size, find, copy: this.#copy.bind(this), flush: () => this.writer.flush() },
-      options,
-    );
+    await sweep(this.#rework, { size, find, copy: this.#copy.bind(this), flush: () => this.writer.flush() }, options);
   }
 
   /**
@@ -58,7 +54,7 @@ export class PushDown {
    * repeated in the base as they come, so the job ends however fast they do, and the pause does no I/O.
    */
   async runAndPivot(options: SweepOptions, beforePivot: () => Promise<void> | void): Promise<void> {
-    const { chain } = this.#rework;
+    const rework = this.#rework;
     const stop = new AbortController();
     let failure: unknown;
     // From `beforePivot` on, a restart may open the base, so the guest's writes and flushes depend on it.
@@ -76,9 +72,7 @@ export class PushDown {
     const cancel = (): void => stop.abort();
     options.signal?.addEventListener("abort", cancel);
     if (options.signal?.aborted) cancel();
-    await chain.pause(() => {
-      chain.mirror = mirror;
-    });
+    await rework.setMirror(mirror);
     try {
       await this.run({ ...options, signal: stop.signal });
       binding = true;
@@ -86,14 +80,14 @@ export class PushDown {
       if (failure) throw failure;
       await beforePivot();
     } catch (error) {
-      await chain.pause(() => {
-        chain.mirror = undefined;
-      });
+      // What the guest writes from now on is not repeated, so a later turn must begin again.
+      rework.cursor.offset = 0;
+      await rework.setMirror(undefined);
       throw failure ?? error;
     } finally {
       options.signal?.removeEventListener("abort", cancel);
     }
-    await this.#rework.pivot(this.writer);
+    await rework.pivot(this.writer);
   }
 
   async #repeat(offset: number, length: number): Promise<void> {

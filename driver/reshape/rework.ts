@@ -2,18 +2,23 @@
 // and leaving the chain frozen and indexed however the job ends. Until then, requests go on through the old
 // layers. That is sound because no job changes what the top reads as, or frees a cluster that it reads from.
 import { SvdError, toSvdError } from "../../format/error.js";
-import { type Header, withBacking } from "../../format/qcow2/header.js";
+import { AUTOCLEAR, type Header, withBacking } from "../../format/qcow2/header.js";
 import { withIndex } from "../../format/svd/extension.js";
+import { readLayerRecord } from "../../format/svd/layer-record.js";
 import type { Chain } from "../chain/chain.js";
 import { refreshIndex } from "../chain/indexing.js";
 import type { Layer } from "../chain/layer.js";
-import { abandon, freeze, type LayerWriter, thaw } from "../chain/layer-writer.js";
+import { abandon, freeze, type LayerWriter, qcow2WriterIn, thaw } from "../chain/layer-writer.js";
+import { Interrupted, type Job } from "../chain/maintenance.js";
 import { checkInPlace } from "../chain/naming.js";
 import type { Link } from "../chain/open-links.js";
+import type { Mirror, Shape } from "../chain/shape.js";
 import { Stack } from "../chain/stack.js";
 import { replaceIndex } from "../index/index-writer.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
+import { recordSnapshot, updateRecord } from "../qcow2/record.js";
 import type { Qcow2Writer } from "../qcow2/writer.js";
+import type { Cursor, Paced } from "./pace.js";
 
 /** What a layer is to stand on. */
 export interface Backing {
@@ -45,44 +50,49 @@ export async function storeBacking(writer: Qcow2Writer, backing: Omit<Backing, "
   await layer.updateHeader(() => headerOn(layer, backing));
 }
 
-export class Rework {
+export class Rework implements Paced {
   readonly chain: Chain;
-  /** As when the job began. Positions count in this list. */
+  readonly wanted: AbortSignal;
+  readonly cursor: Cursor;
+  /** As when the turn began. Positions count in this list, and hold in later turns, since a snapshot only adds. */
   readonly links: readonly Link[];
+  readonly #shape: Shape;
   /** As the headers now have it. */
   #next: readonly Link[];
-  #topWriter: LayerWriter;
   readonly #thawed = new Map<Layer, LayerWriter>();
   readonly #stacks: Stack[] = [];
 
-  private constructor(chain: Chain) {
+  private constructor(chain: Chain, shape: Shape, wanted: AbortSignal, cursor: Cursor) {
     this.chain = chain;
-    this.links = this.#next = chain.state.links;
-    this.#topWriter = chain.state.writer as LayerWriter;
+    this.#shape = shape;
+    this.wanted = wanted;
+    this.cursor = cursor;
+    this.links = this.#next = shape.state.links;
   }
 
-  /** The caller has the turn of `chain.maintenance`, or is the only user of the chain, which is writable. */
-  static async run(chain: Chain, work: (rework: Rework) => Promise<void>): Promise<void> {
-    await chain.freezeRetired();
-    const rework = new Rework(chain);
-    const { onStale } = chain;
-    // Indexes go stale by our own doing, and are rebuilt at the end.
-    chain.onStale = undefined;
-    try {
+  /**
+   * If a snapshot or a resize interrupts `work`, it is run again afterwards, and its sweep goes on where it was.
+   * Without `reindex`, the top's index may be left stale, for a caller that has more work and no guest.
+   */
+  static run(chain: Chain, job: Job<Shape>, work: (rework: Rework) => Promise<void>, reindex = true): Promise<void> {
+    const cursor = { offset: 0, dueAt: 0 };
+    return job.turn(async (shape, wanted) => {
+      await shape.freezeRetired();
+      const rework = new Rework(chain, shape, wanted, cursor);
       await rework.viewOf(rework.links.length - 1);
       await work(rework).catch(async (error) => {
-        await rework.#settle().catch(() => {});
+        // Whoever interrupts is waiting, and writes an index anyway.
+        if (error instanceof Interrupted) await rework.#settle(false);
+        else await rework.#settle(true).catch(() => {});
         throw error;
       });
-      await rework.#settle();
-    } finally {
-      chain.onStale = onStale;
-    }
+      await rework.#settle(reindex);
+    });
   }
 
   /** The disk that the layer at `position` shows. Ask before `writerOf`, while its index can still be believed. */
   async viewOf(position: number): Promise<Stack> {
-    let { stack } = this.chain.state;
+    let { stack } = this.#shape.state;
     if (position < this.links.length - 1) {
       stack = new Stack(layersOf(this.links.slice(0, position + 1)));
       this.#stacks.push(stack);
@@ -91,82 +101,108 @@ export class Rework {
     return stack;
   }
 
-  /** Its writes must hold `chain.exclusively`. */
+  qcow2At(position: number): Qcow2Layer {
+    const { layer, path } = this.links[position];
+    if (layer.format === "qcow2") return layer;
+    throw new SvdError("UNSUPPORTED", "a raw image has no backing file", { file: path });
+  }
+
+  /** Its writes must be made `exclusively`. */
   async writerOf(position: number): Promise<LayerWriter> {
     const { layer, path } = this.links[position];
-    if (layer === this.#topWriter.layer) return this.#topWriter;
+    const known = layer === this.#shape.writer.layer ? this.#shape.writer : this.#thawed.get(layer);
+    if (known) return known;
     if (!layer.file) throw new SvdError("READ_ONLY", "a remote base cannot be written to", { file: path });
     if (this.chain.pool.users(layer) > 1) {
       throw new SvdError("LOCKED", "the image is in use: another export reads it", { file: path });
     }
     checkInPlace(this.links[position]);
     // Most likely a chmod, but a write whose mtime was put back looks the same, and old tables would spoil the file.
-    if (layer.format === "qcow2" && layer.file.isTouched()) await this.chain.pause(() => layer.reread());
+    if (layer.format === "qcow2" && layer.file.isTouched()) await this.#shape.pause(() => layer.reread());
     const writer = await thaw(layer);
     this.#thawed.set(layer, writer);
     return writer;
   }
 
+  async qcow2WriterOf(position: number): Promise<Qcow2Writer> {
+    return qcow2WriterIn(await this.writerOf(position), "backing file");
+  }
+
+  /**
+   * As `writerOf`, for a layer that will come to read differently. File times can be lost in a power cut, so the
+   * indexes that describe it are first made stale durably: the top's by its flag, and all by the layer's header.
+   */
+  async rewriterOf(position: number): Promise<LayerWriter> {
+    const writer = await this.writerOf(position);
+    const [{ layer }, top] = [writer, this.#shape.writer.layer];
+    if (top.format === "qcow2" && top.header.autoclear & AUTOCLEAR.svdIndex) {
+      await top.updateHeader((header) => ({ ...header, autoclear: header.autoclear & ~AUTOCLEAR.svdIndex }));
+    }
+    if (layer.format === "qcow2") {
+      await updateRecord(layer, { generation: (readLayerRecord(layer.header).generation + 1) >>> 0 });
+    }
+    return writer;
+  }
+
+  /** Runs `work` while no request touches `[start, end)`. */
+  exclusively<T>(start: number, end: number, work: () => Promise<T>): Promise<T> {
+    return this.#shape.lock.run(start, end, true, work);
+  }
+
+  setMirror(mirror: Mirror | undefined): Promise<void> {
+    return this.#shape.setMirror(mirror);
+  }
+
   /** Puts a layer on other layers, through which it must read the same, durably. */
   async relink(writer: Qcow2Writer, backing: Backing): Promise<void> {
-    const { chain } = this;
-    const position = this.links.findIndex((link) => link.layer === writer.layer);
+    const position = this.#next.findIndex((link) => link.layer === writer.layer);
+    const next = [...backing.links, ...this.#next.slice(position)];
+    let failure: unknown;
     const store = async (): Promise<void> => {
-      await storeBacking(writer, backing);
-      this.#next = [...backing.links, ...this.links.slice(position)];
+      await storeBacking(writer, backing).catch((error: unknown) => {
+        // If only the flush has failed, the header has changed all the same.
+        if (writer.layer.header.backingName?.toString() !== backing.name) throw error;
+        failure = error;
+      });
+      this.#next = next;
     };
-    if (writer !== this.#topWriter || writer.layer.header.version >= 3 || backing.name) return store();
     // Without a backing name, version 2 zeroes a cluster by unmapping it, and the old layers would show there.
-    await chain.pause(() =>
-      store().finally(() => {
-        if (!writer.layer.header.backingName) this.#next = this.links.slice(position);
-        chain.switchTo(chain.stateFor(this.#next, writer));
-      }),
-    );
+    const isUrgent = writer === this.#shape.writer && writer.layer.header.version < 3 && !backing.name;
+    await (isUrgent ? this.#shape.replaceLayers(next, writer, store) : store());
+    if (failure) throw failure;
+  }
+
+  /** After the file at `position` has taken the name, and so the place, of the one above it. */
+  tookPlaceOfChild(position: number): void {
+    const [{ layer }, { path }] = this.#next.slice(position, position + 2);
+    this.#next = this.#next.toSpliced(position, 2, { layer, path });
   }
 
   /** Makes a lower layer, which holds all that the top does, the top. */
   async pivot(writer: LayerWriter): Promise<void> {
-    const { chain } = this;
-    this.#next = this.links.slice(0, this.links.findIndex((link) => link.layer === writer.layer) + 1);
+    this.#next = this.#next.slice(0, this.#next.findIndex((link) => link.layer === writer.layer) + 1);
     this.#thawed.delete(writer.layer);
-    const former = this.#topWriter;
-    this.#topWriter = writer;
-    const state = chain.stateFor(this.#next, writer);
-    await chain.pause(() => {
-      chain.mirror = undefined;
-      chain.switchTo(state, { retire: false });
-    });
-    // Nobody needs the former top now, so a failure to flush it is no loss.
-    await freeze(former).catch(() => abandon(former));
+    await this.#shape.replaceLayers(this.#next, writer);
   }
 
-  async #settle(): Promise<void> {
-    const { chain } = this;
+  async #settle(reindex: boolean): Promise<void> {
     const layers = layersOf(this.#next);
     const failures: unknown[] = [];
     const note = (error: unknown): void => void failures.push(error);
-    const unfinished: LayerWriter[] = [];
+    // Those that stay here have failed to finish, or have left the chain.
+    const unfinished = this.#thawed;
     // From the base up: an index holds the stamps of the layers below it.
     for (const [position, layer] of layers.entries()) {
-      const writer = this.#thawed.get(layer);
+      const writer = unfinished.get(layer);
       if (!writer) continue;
-      await refreshIndex(layers.slice(0, position + 1), writer).catch(note);
-      await freeze(writer).catch((error) => {
-        note(error);
-        unfinished.push(writer);
-      });
+      if (layer.format === "qcow2") await recordSnapshot(layer).catch(note);
+      if (reindex) await refreshIndex(layers.slice(0, position + 1), writer).catch(note);
+      await freeze(writer).then(() => unfinished.delete(layer), note);
     }
-    if (unfinished.length === 0) await refreshIndex(layers, this.#topWriter).catch(note);
-
-    const state = chain.stateFor(this.#next, this.#topWriter);
-    for (const layer of layers) chain.pool.retain(layer);
-    await chain.pause(() => {
-      chain.switchTo(state);
-      unfinished.forEach(abandon);
-    });
+    const { writer } = this.#shape;
+    if (reindex && !layers.some((layer) => unfinished.has(layer))) await refreshIndex(layers, writer).catch(note);
+    await this.#shape.replaceLayers(this.#next, writer, () => unfinished.forEach(abandon));
     for (const stack of this.#stacks) stack.close();
-    await chain.pool.release(layersOf(this.links));
     if (failures.length > 0) throw failures[0];
   }
 }

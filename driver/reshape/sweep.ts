@@ -1,10 +1,11 @@
 // Takes a job through a disk piece by piece, each piece locked against the guest.
 import { alignDown, MiB } from "../../format/units.js";
-import type { Chain } from "../chain/chain.js";
+import { Interrupted } from "../chain/maintenance.js";
 import type { Range } from "../disk.js";
 import { shareEventLoop } from "../host/event-loop.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../job.js";
 import { Pace } from "./pace.js";
+import type { Rework } from "./rework.js";
 
 /** The largest cluster, so that a piece holds whole clusters of every layer. */
 export const PIECE_BYTES = 2 * MiB;
@@ -30,9 +31,9 @@ export interface Sweep {
   flush(): Promise<void>;
 }
 
-async function* piecesOf({ size, find }: Sweep, options: SweepOptions): AsyncGenerator<Range> {
-  let next = 0;
-  for (let start = 0, span = PIECE_BYTES; start < size; ) {
+async function* piecesOf({ size, find }: Sweep, from: number, options: SweepOptions): AsyncGenerator<Range> {
+  let next = from;
+  for (let start = from, span = PIECE_BYTES; start < size; ) {
     const end = Math.min(size, start + span);
     const startedAt = performance.now();
     for await (const { offset, length } of find({ offset: start, length: end - start })) {
@@ -48,20 +49,28 @@ async function* piecesOf({ size, find }: Sweep, options: SweepOptions): AsyncGen
   }
 }
 
-export async function sweep(chain: Chain, job: Sweep, options: SweepOptions): Promise<void> {
+/** Goes on from where an interrupted turn left off. Each turn copies at least one piece, so the job always ends. */
+export async function sweep(rework: Rework, job: Sweep, options: SweepOptions): Promise<void> {
   const { signal, onProgress, live, speed } = options;
-  const pace = new Pace(chain, options);
+  const pace = new Pace(rework, options);
   const buffers: Buffer[] = [];
-  let [done, unflushedBytes] = [0, 0];
+  const { cursor, wanted } = rework;
+  let [done, unflushedBytes] = [Math.min(cursor.offset, job.size), 0];
   onProgress?.({ done, total: job.size });
-  await inParallel(piecesOf(job, options), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
+  // What was copied just before an interruption may not have been paid for.
+  await pace.rest(0);
+  await inParallel(piecesOf(job, cursor.offset, options), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
     buffers[lane] ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
-    const copiedBytes = await chain.exclusively(piece.offset, piece.offset + PIECE_BYTES, () =>
+    const copiedBytes = await rework.exclusively(piece.offset, piece.offset + PIECE_BYTES, () =>
       job.copy(piece, buffers[lane], pace),
     );
     done = Math.max(done, piece.offset + piece.length);
     onProgress?.({ done, total: job.size });
     await pace.rest(copiedBytes);
+    if (live && wanted.aborted) {
+      cursor.offset = piece.offset + PIECE_BYTES;
+      throw new Interrupted();
+    }
     unflushedBytes += copiedBytes;
     if (!live || unflushedBytes < LIVE_FLUSH_BYTES) return;
     unflushedBytes = 0;

@@ -46,6 +46,7 @@ export const EXTENSION = {
   bitmaps: 0x23852875,
   dataFile: 0x44415441,
   svdIndex: 0x53564449,
+  svdLayer: 0x5356444c,
 };
 
 export interface Extension {

@@ -19,7 +19,7 @@ import { realPlace } from "../../tools/top-note.js";
 import type { Exports, Served } from "../exports.js";
 import { positionOf } from "../resume.js";
 import { Jobs } from "./jobs.js";
-import { snapshotTogether } from "./live-snapshot.js";
+import { snapshotToNewTops } from "./live-snapshot.js";
 import { merge } from "./merge.js";
 
 const ownsItsTop = ({ chain, request }: Served): boolean => chain?.readOnly === false && !request.throwaway;
@@ -93,7 +93,7 @@ export class Daemon {
     if (new Set(targets.map(({ served }) => served)).size < targets.length) {
       throw new SvdError("INVALID_ARGUMENT", "a snapshot names each disk once");
     }
-    const result = await snapshotTogether(targets, this.exports.options.onNotice);
+    const result = await snapshotToNewTops(targets, { onNotice: this.exports.options.onNotice });
     this.snapshots.count++;
     this.snapshots.pauseSeconds += result.pauseSeconds;
     return result;
@@ -124,7 +124,6 @@ export class Daemon {
   }
 
   #writableChain(served: Served): Chain {
-    this.jobs.checkIdle(served);
     if (ownsItsTop(served)) return served.chain as Chain;
     const { name, throwaway } = served.request;
     if (served.disk.readOnly) throw new SvdError("READ_ONLY", `export "${name}" is read-only`);

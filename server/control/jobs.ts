@@ -30,7 +30,7 @@ export class Jobs {
     return [...this.#jobs.values()].map(({ status }) => status);
   }
 
-  checkIdle(served: Served): void {
+  #checkIdle(served: Served): void {
     const job = this.#running.get(served);
     if (!job) return;
     throw new SvdError("CONFLICT", `export "${job.export}" is busy with job ${job.id} (${job.type})`, {
@@ -40,7 +40,7 @@ export class Jobs {
 
   /** Returns once the work has begun to report progress. A failure before that is a refusal, and leaves no job. */
   start(served: Served, type: JobType, work: (options: JobOptions) => Promise<void>): Promise<JobStatus> {
-    this.checkIdle(served);
+    this.#checkIdle(served);
     const id = ++this.#lastId;
     const status: JobStatus = { id, type, export: served.request.name, state: "running", done: 0, total: 0 };
     const controller = new AbortController();

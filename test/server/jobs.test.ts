@@ -8,13 +8,13 @@ import { scratch } from "../support/scratch.js";
 
 const backingOf = async (image) => (await qemu.info(image, "-U"))["backing-filename"];
 
-test("a job reports progress, holds off snapshots, can be cancelled, and can be run again", async () => {
+test("a job reports progress, holds off other jobs, can be cancelled, and can be run again", async () => {
   const at = scratch();
   const model = await makeLayers(at, "a", "b", "c");
   const { control, uri, close } = await startDaemonHere(at, { vm: "c" });
   const { id } = await control.startJob({ type: "stream", export: "vm", speed: 1 });
   await vi.waitUntil(async () => (await control.job(id)).done > 0, { timeout: 60_000 });
-  await expect(control.snapshot([{ export: "vm", newTop: at("d") }])).rejects.toThrow(/busy with job 1/);
+  await expect(control.startJob({ type: "commit", export: "vm" })).rejects.toThrow(/busy with job 1/);
   await writeExport(uri("vm"), model, 100, 9);
 
   const status = await svd(["status", "--control", at("ctl.sock"), "--cancel", id]);

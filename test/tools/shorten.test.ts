@@ -2,6 +2,7 @@ import { mkdirSync, readFileSync, renameSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
 import { LayerPool } from "../../driver/chain/layer-pool.js";
 import { host } from "../../driver/host/calls.js";
+import { AUTOCLEAR, decodeHeader } from "../../format/qcow2/header.js";
 import { KiB, MiB } from "../../format/units.js";
 import { commit } from "../../tools/commit.js";
 import { create } from "../../tools/create.js";
@@ -159,16 +160,72 @@ test("a layer that another export reads is not written to, until that export has
   expectSameBytes(await qemu.read(at("b")), content);
 });
 
-test("a running job refuses a snapshot at once, and closing the disk cancels it", async () => {
+test("a running job refuses another at once, and closing the disk cancels it", async () => {
   const at = scratch();
   const { content } = await chainOf(at, "a", "b");
   const disk = await openChain(at("b"));
   const running = stream(disk, { speed: 1 }).catch((error) => error.code);
-  await expect(snapshot(disk, at("c"))).rejects.toThrow("a stream is running");
-  await expect(commit(disk)).rejects.toMatchObject({ code: "CONFLICT" });
+  await expect(commit(disk)).rejects.toThrow("a stream is running");
   await disk.close();
   expect(await running).toBe("CANCELLED");
   expectSameBytes(await qemu.read(at("b")), content);
+});
+
+test.for([
+  ["stream", (disk, job) => stream(disk, job), "c"],
+  ["drop", (disk, job) => drop("a", disk, job), "b c"],
+  ["commit", (disk, job) => commit(disk, { ...job, base: "a" }), "a c"],
+  ["commit from the middle", (disk, job) => commit(disk, { ...job, top: "b" }), "a c"],
+])("snapshots interrupt a %s, which goes on and ends", async ([, start, left]) => {
+  const at = scratch();
+  const { content } = await chainOf(at, "a", "b", "c");
+  const states = new Map();
+  const disk = await openChain(at("c"));
+  let onProgress = () => {};
+  const started = new Promise((resolve) => {
+    onProgress = resolve;
+  });
+  let ended = false;
+  // At this speed, only an interruption gets the job to its next piece.
+  const job = start(disk, { speed: 1, onProgress }).finally(() => {
+    ended = true;
+  });
+  await started;
+  const tops = [];
+  while (!ended) {
+    await disk.write(
+      tops.length * 4096,
+      content.fill(tops.length + 1, tops.length * 4096).subarray(tops.length * 4096),
+    );
+    states.set(disk.path, Buffer.from(content));
+    tops.push(`top${tops.length}`);
+    await snapshot(disk, at(tops.at(-1)));
+    expect(tops.length).toBeLessThan(20);
+  }
+  await job;
+  await disk.close();
+  const chain = await qemu.info(at(tops.at(-1)), "--backing-chain");
+  expect(chain.map(({ filename }) => filename).reverse()).toEqual(
+    [...left.split(" "), ...tops].map((name) => at(name)),
+  );
+  for (const [path, state] of states) expectSameBytes(await qemu.read(path), state, path);
+  for (const { filename } of chain) await qemu.check(filename);
+  expect((await info(at(tops.at(-1)))).svd.index).toBe("valid");
+});
+
+test("before a commit writes to the base, no index can be believed, whatever the file times say", async () => {
+  const at = scratch();
+  await chainOf(at, "a", "b", "c");
+  const headerOf = (name) => decodeHeader(readFileSync(at(name))).header;
+  const before = readFileSync(at("a")).subarray(0, 512);
+  const reports = [];
+  const onProgress = () => {
+    reports.push({ flag: headerOf("c").autoclear & AUTOCLEAR.svdIndex, head: readFileSync(at("a")).subarray(0, 512) });
+  };
+  expect(headerOf("c").autoclear & AUTOCLEAR.svdIndex).not.toBe(0n);
+  await closing(await openChain(at("c")), (disk) => commit(disk, { base: "a", onProgress }));
+  expect(reports[0].flag).toBe(0n);
+  expect(reports[0].head).not.toEqual(before);
 });
 
 test("the base durably holds every flushed write from beforePivot on, and a failing hook keeps the old top", async () => {

@@ -3,7 +3,6 @@ import { existsSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { backingPath, isUrl } from "../../driver/chain/backing-name.js";
 import { Chain } from "../../driver/chain/chain.js";
-import { rebuildIndex } from "../../driver/chain/indexing.js";
 import type { Layer } from "../../driver/chain/layer.js";
 import { LayerPool } from "../../driver/chain/layer-pool.js";
 import { formatQcow2, pendingSnapshot } from "../../driver/chain/new-top.js";
@@ -154,7 +153,7 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
     const layer = await openNewLayer(pool, image.format, pending.file, data?.file);
     for (const link of links) pool.retain(link.layer);
     chain = await Chain.from([...links, { layer, path }], pool);
-    if (below) await rebuildIndex(chain, job);
+    if (below) await chain.reindex(job);
     await preallocate(chain, options, job);
     await fill?.(chain);
     await chain.state.writer?.finish();
