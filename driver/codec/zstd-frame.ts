@@ -1,9 +1,20 @@
-// Just enough of RFC 8878, section 3.1.1, to find where a frame ends.
+// Just enough of RFC 8878, section 3.1, to find where a frame ends.
 
 const MAGIC = 0xfd2fb528;
+const SKIPPABLE_MAGIC = 0x184d2a50;
+const SKIPPABLE_HEADER_SIZE = 8;
 const BLOCK_HEADER_SIZE = 3;
 const RLE_BLOCK = 1;
 const CHECKSUM_SIZE = 4;
+
+/** What follows the skippable frames that `source` starts with. */
+export function pastSkippableFrames(source: Buffer): Buffer {
+  let at = 0;
+  while (at + SKIPPABLE_HEADER_SIZE <= source.length && (source.readUInt32LE(at) & ~0xf) === SKIPPABLE_MAGIC) {
+    at += SKIPPABLE_HEADER_SIZE + source.readUInt32LE(at + 4);
+  }
+  return source.subarray(at);
+}
 
 /** The first frame of `source`. Undefined if there is no whole one, or it declares more than `maxContentBytes`. */
 export function firstFrame(source: Buffer, maxContentBytes: number): Buffer | undefined {

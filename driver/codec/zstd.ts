@@ -2,7 +2,7 @@
 // first; WASM keeps a system without it working.
 import { SvdError } from "../../format/error.js";
 import type { ZstdEngine } from "./zstd-engine.js";
-import { firstFrame } from "./zstd-frame.js";
+import { firstFrame, pastSkippableFrames } from "./zstd-frame.js";
 
 export interface Zstd {
   /** One frame. `source` must not change until the call returns. */
@@ -12,18 +12,34 @@ export interface Zstd {
    * A frame that is damaged, or larger than `target`, is CORRUPT.
    */
   decompress(source: Buffer, target: Buffer): Promise<number>;
+  /** Unpacks frame after frame until `target` is full or no frame follows. As in QEMU, the last may not reach past it. */
+  fill(source: Buffer, target: Buffer): Promise<number>;
 }
 
 const DEFAULT_LEVEL = 3;
+/** One for each sector of the largest cluster. Each costs a call, and may be empty. */
+const MOST_FRAMES = 4096;
 
 export function zstdOn(engine: ZstdEngine): Zstd {
+  const unpack = async (frame: Buffer | undefined, target: Buffer): Promise<number> => {
+    const produced = frame && (await engine.decompress(frame, target));
+    if (produced !== undefined) return produced;
+    throw new SvdError("CORRUPT", `zstd data is damaged, or holds more than ${target.length} bytes`);
+  };
   return {
     compress: (source, level = DEFAULT_LEVEL) => engine.compress(source, level),
-    async decompress(source, target) {
-      const frame = firstFrame(source, target.length);
-      const produced = frame && (await engine.decompress(frame, target));
-      if (produced !== undefined) return produced;
-      throw new SvdError("CORRUPT", `zstd data is damaged, or holds more than ${target.length} bytes`);
+    decompress: (source, target) => unpack(firstFrame(source, target.length), target),
+    async fill(source, target) {
+      let [rest, done] = [source, 0];
+      for (let frames = 0; done < target.length; frames++) {
+        if (frames === MOST_FRAMES) throw new SvdError("CORRUPT", `zstd data has more than ${MOST_FRAMES} frames`);
+        rest = pastSkippableFrames(rest);
+        const frame = firstFrame(rest, target.length - done);
+        if (!frame && frames > 0) break;
+        done += await unpack(frame, target.subarray(done));
+        rest = rest.subarray(frame?.length);
+      }
+      return done;
     },
   };
 }

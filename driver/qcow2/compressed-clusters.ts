@@ -8,7 +8,7 @@ type Decompress = (source: Buffer, target: Buffer) => Promise<number>;
 
 const DECOMPRESSORS: Record<CompressionType, () => Promise<Decompress>> = {
   zlib: async () => (await import("../codec/deflate.js")).inflate,
-  zstd: async () => (await (await import("../codec/zstd.js")).loadZstd()).decompress,
+  zstd: async () => (await (await import("../codec/zstd.js")).loadZstd()).fill,
 };
 
 /** Reads the compressed clusters of one file. A cluster read in part is cached, since its rest is wanted next. */

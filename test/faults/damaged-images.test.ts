@@ -5,7 +5,7 @@ import { KiB, MiB } from "../../format/units.js";
 import { create, openDisk } from "../../src/index.js";
 import { closing } from "../../tools/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
-import { attempt, SVD } from "../support/process.js";
+import { attempt, run, SVD } from "../support/process.js";
 import { qemu } from "../support/qemu.js";
 import { scratch } from "../support/scratch.js";
 import { COMPRESSED, FIELD, ImageBytes } from "./rig/damage.js";
@@ -60,11 +60,7 @@ const DAMAGE = [
   ["4 billion snapshots", field("snapshotCount", 2 ** 32 - 1), /internal snapshots/],
   ["a header of 4 GiB", field("headerLength", 2 ** 32 - 8), /header length/],
   ["an extension of 4 GiB", (image) => image.set([112, 8], 2n ** 64n - 1n), /extension .* too long/],
-  [
-    "a compressed cluster that inflates to 60 MiB",
-    compressedCluster(deflateRawSync(Buffer.alloc(60 * MiB))),
-    /more than/,
-  ],
+  ["a compressed cluster that is no deflate stream", compressedCluster(Buffer.of(7)), /deflate data is damaged/],
   ["a compressed cluster that inflates too little", compressedCluster(deflateRawSync(noise(100))), /less than/],
 ];
 
@@ -82,6 +78,14 @@ test.for(DAMAGE)("%s gets a clear error within 200 MB", async ([, damage, reason
   const at = scratch();
   ImageBytes.change(await soundImage(at("disk.qcow2")), damage);
   await expectRefusedCheaply(at, at("disk.qcow2"), reason);
+});
+
+test("of a compressed cluster that would inflate to 60 MiB, only a cluster is inflated", async () => {
+  const at = scratch();
+  ImageBytes.change(await soundImage(at("disk")), compressedCluster(deflateRawSync(Buffer.alloc(60 * MiB, 7))));
+  const peak = await run(process.execPath, ["--import", REPORT_MEMORY, SVD, "convert", at("disk"), at("copy")]);
+  expect(Number(peak) * KiB, "peak memory").toBeLessThan(200e6);
+  await qemu.img("compare", at("disk"), at("copy"));
 });
 
 test.for([
