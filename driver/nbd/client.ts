@@ -130,7 +130,8 @@ class NbdDisk implements Disk {
     { keepAllocated, freeNothing, fastOnly }: ZeroOptions = {},
   ): Promise<void> {
     checkChange(this, offset, length, this.uri);
-    if (fastOnly && !this.#has(ExportFlag.SEND_FAST_ZERO)) {
+    const splitsBlock = offset % this.terms.blockBytes > 0 || length % this.terms.blockBytes > 0;
+    if (fastOnly && (splitsBlock || !this.#has(ExportFlag.SEND_FAST_ZERO))) {
       throw new SvdError("UNSUPPORTED", "the server cannot promise to zero quickly", { file: this.uri });
     }
     const flags = keepAllocated || freeNothing ? CommandFlag.NO_HOLE : 0;

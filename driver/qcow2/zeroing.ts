@@ -15,6 +15,11 @@ import type { Tables } from "./tables.js";
 /** What becomes of a cluster: `zero` and `keep` mark it, the latter keeping its space; `unmap` clears its entry. */
 type Fate = "zero" | "keep" | "unmap";
 
+async function holdsData(view: View, start: number, end: number): Promise<boolean> {
+  for await (const { zero } of allExtents(view, start, end - start)) if (!zero) return true;
+  return false;
+}
+
 export class Zeroing {
   readonly #layer: Qcow2Layer;
   readonly #tables: Tables;
@@ -40,7 +45,21 @@ export class Zeroing {
       throw new SvdError("UNSUPPORTED", "zeroes must be written out in a version 2 image", { file: file.name });
     }
     const [first, last] = this.#inward(offset, end, keepAllocated ? geometry.clusterSize : geometry.granuleSize, view);
-    if (first >= Math.min(last, end)) return this.#writeZeroes(offset, end, view, keepAllocated);
+    const hasWholeUnits = first < Math.min(last, end);
+    if (fastOnly) {
+      // An edge is written out, and that may copy a whole cluster up first.
+      for (const [from, to] of hasWholeUnits
+        ? [
+            [offset, first],
+            [last, end],
+          ]
+        : [[offset, end]]) {
+        if (from < to && (keepAllocated || (await holdsData(view, from, to)))) throw this.#tooSlow();
+      }
+      for (const edge of hasWholeUnits ? [first, last] : [])
+        if (await this.#splitsCompressed(edge)) throw this.#tooSlow();
+    }
+    if (!hasWholeUnits) return this.#writeZeroes(offset, end, view, keepAllocated);
     // Before the edges, since it may yet refuse.
     if (keepAllocated) await this.#provision(first, last, view, fastOnly);
     await this.#writeZeroes(offset, first, view, keepAllocated);
@@ -61,6 +80,19 @@ export class Zeroing {
     await this.#change(first, last, header.version < 3 ? "unmap" : "zero", !header.backingName);
   }
 
+  #tooSlow(): SvdError {
+    return new SvdError("UNSUPPORTED", "zeroes must be written out here", { file: this.#layer.file.name });
+  }
+
+  async #splitsCompressed(offset: number): Promise<boolean> {
+    let splits = false;
+    if (offset % this.#layer.geometry.clusterSize === 0) return false;
+    await this.#tables.scan(offset, offset + 1, (_, { kind }) => {
+      splits ||= kind === "compressed";
+    });
+    return splits;
+  }
+
   /** The whole units inside a range. The disk's last cluster counts as whole. */
   #inward(start: number, end: number, unit: number, view: View): [number, number] {
     return [
@@ -77,7 +109,7 @@ export class Zeroing {
       const reserved = await this.#updates.withSlice(at, (slice) => this.#writes.reserveZeroes(slice, at, length));
       if (reserved > 0) at += reserved;
       else if (!fastOnly) return this.#writeZeroes(at, Math.min(end, view.size), view, true);
-      else throw new SvdError("UNSUPPORTED", "zeroes must be written out here", { file: this.#layer.file.name });
+      else throw this.#tooSlow();
     }
   }
 
