@@ -7,7 +7,10 @@ const DIRTY = 1;
 /** More would not fit in a reply. */
 const MOST_RUNS = 8192;
 
-/** 0 where no layer holds a range, 1 for the top, 2 for its backing file, and so on. */
+/**
+ * 0 where no layer holds a range, 1 for the top, 2 for its backing file, and so on. As in QEMU, the zeroes past the end
+ * of a short layer are that layer's.
+ */
 function allocationDepth(chain: Chain, shift: number): MetaContext {
   return async (offset, length) => {
     for (;;) {
@@ -15,10 +18,10 @@ function allocationDepth(chain: Chain, shift: number): MetaContext {
       const locations = await chain.locate(shift + offset, length);
       // A snapshot or a merge in between has renumbered the layers.
       if (links !== chain.state.links) continue;
-      return locations.map(({ kind, layerIndex, length }) => ({
-        length,
-        flags: kind === "unallocated" ? 0 : links.length - layerIndex,
-      }));
+      return locations.map(({ kind, layerIndex, length }) => {
+        const holder = kind === "unallocated" ? layerIndex - 1 : layerIndex;
+        return { length, flags: holder < 0 ? 0 : links.length - holder };
+      });
     }
   };
 }
