@@ -28,7 +28,7 @@ export interface ZeroOptions {
 export interface Disk {
   readonly size: number;
   readonly readOnly: boolean;
-  /** Fills all of `target`. */
+  /** Fills all of `target`. That may be a guest's memory, so nothing is ever taken back out of it. */
   read(offset: number, target: Buffer): Promise<void>;
   /** `source` must not change until the call returns. */
   write(offset: number, source: Buffer): Promise<void>;
@@ -49,7 +49,8 @@ export interface Disk {
    */
   tryRead?(offset: number, target: Buffer, start: number, length: number): boolean;
   /**
-   * As `tryRead`. After `false`, the caller must `write` the same bytes.
+   * As `tryRead`. After `false`, the caller must `write` the same bytes. `source` may be a guest's memory, and change
+   * meanwhile: a write that must be inspected to be safe is declined.
    * @internal
    */
   tryWrite?(offset: number, source: Buffer, start: number, length: number): boolean;

@@ -1,6 +1,7 @@
 // A disk on offer. The front ends (nbd/ and vhost-user/) bring it requests, and share its counters.
 import type { ExportCounters } from "../driver/counters.js";
 import type { Disk } from "../driver/disk.js";
+import { Latencies } from "./latencies.js";
 
 export interface ExportOptions {
   /** The empty name is the default export. */
@@ -29,6 +30,8 @@ export class Export {
     writtenBytes: 0,
     errors: 0,
   };
+  /** From when a front end starts on a request until it has the answer. */
+  readonly latencies = { read: new Latencies(), write: new Latencies(), flush: new Latencies() };
   /** Set by a front end that can tell its guest of a new size. */
   onResize: (() => void) | undefined;
   readonly #onIdle: (() => void) | undefined;
@@ -39,6 +42,23 @@ export class Export {
     this.disk = disk;
     this.readOnly = readOnly === true || disk.readOnly;
     this.#onIdle = onIdle;
+  }
+
+  hasRead(sizeBytes: number, startedAt: number): void {
+    this.counters.reads++;
+    this.counters.readBytes += sizeBytes;
+    this.latencies.read.record(startedAt);
+  }
+
+  hasWritten(sizeBytes: number, startedAt: number): void {
+    this.counters.writes++;
+    this.counters.writtenBytes += sizeBytes;
+    this.latencies.write.record(startedAt);
+  }
+
+  hasFlushed(startedAt: number): void {
+    this.counters.flushes++;
+    this.latencies.flush.record(startedAt);
   }
 
   clientCame(): void {

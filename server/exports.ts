@@ -18,6 +18,8 @@ import { contextsOf } from "./nbd/contexts.js";
 import type { NbdServer } from "./nbd/server.js";
 import { openCurrentTop } from "./resume.js";
 import type { Tuning } from "./tuned-disk.js";
+import type { VhostUserListener } from "./vhost-user/listener.js";
+import { offerOverVhostUser } from "./vhost-user/offer.js";
 
 const MAX_EXPORTS = 4096;
 
@@ -33,6 +35,10 @@ export interface ExportSettings {
   persistent?: boolean;
   /** Dirty bitmaps to offer as `qemu:dirty-bitmap:NAME`. */
   bitmaps?: string[];
+  /** Offer the disk as a vhost-user-blk device on this Unix socket. */
+  vhostUserPath?: string;
+  /** What a vhost-user guest reads as the disk's serial number: up to 20 ASCII characters. Default: the export's name, or the image's. */
+  serial?: string;
   /** @internal Export this internal snapshot, which is read-only. */
   internalSnapshot?: SnapshotSelector;
   /** @internal */
@@ -58,6 +64,7 @@ export interface Served {
   readonly chain: Chain | undefined;
   /** The disk as the front ends see it. */
   readonly exported: Export;
+  readonly vhostUser: VhostUserListener | undefined;
   /** Stops the export's background work when it ends. */
   readonly ending: AbortController;
 }
@@ -86,6 +93,12 @@ export class Exports {
     return served;
   }
 
+  /** Where clients find an export: over NBD, unless the server offers only vhost-user. */
+  uriOf(name: string): string {
+    const vhostUser = this.#byName.get(name)?.vhostUser;
+    return vhostUser && !this.nbd.isListening ? vhostUser.uri : this.nbd.uri(name);
+  }
+
   add(request: ExportRequest): Promise<Served> {
     const { name, image, description, readOnly, throwaway, persistent, bitmaps = [], tuning } = request;
     return this.#changes.run(async () => {
@@ -105,8 +118,12 @@ export class Exports {
           disk: tuning ? (await import("./tuned-disk.js")).tunedDisk(disk, tuning) : disk,
           onIdle: chain && throwaway && !persistent ? await this.#overlayFreer(name, chain) : undefined,
         });
-        served = { request, origin, disk, chain, exported, ending: new AbortController() };
         this.nbd.addExport(exported, chain && (await contextsOf(chain, bitmaps, tuning?.offset ?? 0)));
+        const vhostUser = await offerOverVhostUser(exported, request, this.options.onNotice).catch(async (error) => {
+          await this.nbd.removeExport(name);
+          throw error;
+        });
+        served = { request, origin, disk, chain, exported, vhostUser, ending: new AbortController() };
       } catch (error) {
         await disk.close();
         throw error;
@@ -130,10 +147,10 @@ export class Exports {
     return this.#changes.run(() => settleAll(this.all().map((served) => this.#end(served))));
   }
 
-  async #end({ request, ending, disk }: Served): Promise<void> {
+  async #end({ request, ending, disk, vhostUser }: Served): Promise<void> {
     this.#byName.delete(request.name);
     ending.abort();
-    await this.nbd.removeExport(request.name);
+    await settleAll([this.nbd.removeExport(request.name), vhostUser?.close()]);
     await disk.close();
   }
 

@@ -1,7 +1,7 @@
 import { settleAll } from "../driver/job.js";
 import { once } from "../driver/once.js";
 import type { OpenOptions } from "../tools/open.js";
-import { type ExportRequest, type ExportSettings, Exports } from "./exports.js";
+import { type ExportRequest, type ExportSettings, Exports, type Served } from "./exports.js";
 import type { ListenAddress } from "./listen.js";
 import { NbdServer } from "./nbd/server.js";
 import type { TlsCredentials } from "./nbd/tls.js";
@@ -30,13 +30,16 @@ export interface ServeOptions extends OpenOptions, ExportSettings {
 }
 
 export interface Server {
-  /** Where clients connect. */
+  /** Where NBD clients connect. If the disk is offered over vhost-user alone, `vhost-user:PATH`. */
   readonly uri: string;
   /** Cancels jobs, finishes the requests in flight, flushes, and removes the sockets. */
   close(): Promise<void>;
 }
 
-function addressesOf({ listenFds, socketPath, host, port }: ServeOptions): ListenAddress[] {
+/** Of NBD. A server whose disks all go over vhost-user opens no port unasked. */
+function addressesOf({ listenFds, socketPath, host, port }: ServeOptions, served: Served[]): ListenAddress[] {
+  const isAsked = (listenFds ?? socketPath ?? host ?? port) !== undefined;
+  if (!isAsked && served.length > 0 && served.every(({ vhostUser }) => vhostUser)) return [];
   return listenFds?.map((fd) => ({ fd })) ?? [socketPath === undefined ? { host, port } : { socketPath }];
 }
 
@@ -53,7 +56,7 @@ export async function startServer(
   const close = once(() => settleAll([control?.close(), nbd.close(), exports.close()]));
   try {
     for await (const request of requests) await exports.add(request);
-    for (const address of addressesOf(options)) await nbd.listen(address);
+    for (const address of addressesOf(options, exports.all())) await nbd.listen(address);
     if (controlPath !== undefined || metrics) {
       control = await (await import("./control/routes.js")).startControl(exports, options);
     }
@@ -61,11 +64,11 @@ export async function startServer(
     await close().catch(() => {});
     throw error;
   }
-  return { uri: (exportName) => nbd.uri(exportName), close };
+  return { uri: (exportName) => exports.uriOf(exportName), close };
 }
 
 /**
- * Serves an image over NBD until `close`. If live snapshots have since put another top on it, a writable export
+ * Serves an image over NBD, vhost-user or both, until `close`. If live snapshots have since put another top on it, a writable export
  * resumes there.
  */
 export async function serve(image: string, options: ServeOptions = {}): Promise<Server> {

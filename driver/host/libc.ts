@@ -1,5 +1,6 @@
 // The C library, reached through koffi.
 import { createRequire } from "node:module";
+import { getSystemErrorName } from "node:util";
 import type Koffi from "koffi";
 
 let loaded: { koffi: typeof Koffi; libc: ReturnType<typeof Koffi.load> } | undefined;
@@ -28,4 +29,10 @@ export function bufferAddress(buffer: Buffer, start: number, length: number): nu
     addresses.set(buffer.buffer, address);
   }
   return address + buffer.byteOffset;
+}
+
+/** The error of the C call that has just failed, or of one that returns its errno, in the shape of Node's own. */
+export function lastError(call: string, errno: number = loadLibc().koffi.errno()): Error {
+  const code = getSystemErrorName(-errno);
+  return Object.assign(new Error(`${call} failed with ${code}`), { code, errno: -errno });
 }

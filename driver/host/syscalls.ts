@@ -1,9 +1,8 @@
 // The system calls that Node lacks, reached through koffi. Where they cannot be had, `linux` is undefined
 // and callers fall back on node:fs. The constants and layouts are those of x86-64 and arm64.
-import { getSystemErrorName } from "node:util";
 import { cString } from "../../format/file-name.js";
 import { Mutex } from "../mutex.js";
-import { bufferAddress, loadLibc } from "./libc.js";
+import { bufferAddress, lastError, loadLibc } from "./libc.js";
 
 const RWF_NOWAIT = 8;
 const F_DUPFD_CLOEXEC = 1030;
@@ -57,12 +56,6 @@ function bind(): Linux {
   const munmap = libc.func("int munmap(intptr_t, size_t)");
   const getrlimit = libc.func("int getrlimit(int, void *)");
   const clockGettime = libc.func("int clock_gettime(int, void *)");
-
-  const lastError = (call: string): Error => {
-    const errno = -koffi.errno();
-    const code = getSystemErrorName(errno);
-    return Object.assign(new Error(`${call} failed with ${code}`), { code, errno });
-  };
 
   // Arrays over their own ArrayBuffer live outside the heap, and so never move.
   const iovec = new Uint32Array(new ArrayBuffer(16));

@@ -50,14 +50,15 @@ export class Daemon {
     };
   }
 
-  describe({ request, chain, exported }: Served): ExportStatus {
+  describe({ request, chain, exported, vhostUser }: Served): ExportStatus {
     const { name, image, throwaway = false } = request;
     const links = chain?.state.links;
     const depth = links ? links.length - Number(throwaway) : 1;
     const top = links?.[depth - 1].path ?? image;
     return {
       name,
-      uri: this.exports.nbd.uri(name),
+      uri: this.exports.uriOf(name),
+      vhostUserPath: vhostUser?.socketPath,
       image,
       top: chain && !isUrl(top) ? realPlace(top) : top,
       depth,
@@ -71,6 +72,10 @@ export class Daemon {
   async addExport(request: NewExport): Promise<ExportStatus> {
     const { image } = request;
     this.#confine(image);
+    if (request.vhostUserPath !== undefined) this.#confineNew(request.vhostUserPath);
+    else if (!this.exports.nbd.isListening) {
+      throw new SvdError("INVALID_ARGUMENT", 'this server does not offer NBD, so an export needs "vhostUserPath"');
+    }
     const writer = this.exports.all().find((served) => ownsItsTop(served) && isTop(served, image));
     if (writer) {
       throw new SvdError("LOCKED", `export "${writer.request.name}" is writing to this file`, {

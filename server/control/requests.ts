@@ -35,7 +35,14 @@ function checked<T>(body: unknown, required: Record<string, Kind>, optional: Rec
 
 export function parseNewExport(body: unknown): NewExport {
   const flags = { readOnly: FLAG, throwaway: FLAG, persistent: FLAG };
-  const settings = { format: oneOf("qcow2", "raw"), description: TEXT, bitmaps: TEXTS, ...flags };
+  const settings = {
+    format: oneOf("qcow2", "raw"),
+    description: TEXT,
+    bitmaps: TEXTS,
+    vhostUserPath: PATH,
+    serial: TEXT,
+    ...flags,
+  };
   return checked(body, { name: TEXT, image: PATH }, settings);
 }
 

@@ -68,13 +68,13 @@ export async function execute(
 ): Promise<number> {
   const { command, flags, offset, length } = request;
   const { disk, counters, readOnly } = agreement.export;
+  const startedAt = performance.now();
   try {
     switch (command) {
       case Command.READ: {
         const dataAt = writeReadHeader(buffer, 0, request, agreement.structured);
         if (length > 0) await disk.read(offset, buffer.subarray(dataAt, dataAt + length));
-        counters.reads++;
-        counters.readBytes += length;
+        agreement.export.hasRead(length, startedAt);
         return dataAt + length;
       }
       case Command.BLOCK_STATUS:
@@ -84,14 +84,12 @@ export async function execute(
         break;
       case Command.FLUSH:
         if (!readOnly) await disk.flush();
-        counters.flushes++;
+        agreement.export.hasFlushed(startedAt);
         break;
       default:
         if (length > 0) await change(disk, request, buffer);
         if (flags & CommandFlag.FUA) await disk.flush();
-        if (command !== Command.WRITE) break;
-        counters.writes++;
-        counters.writtenBytes += length;
+        if (command === Command.WRITE) agreement.export.hasWritten(length, startedAt);
     }
     return writeSimpleReply(buffer, 0, request);
   } catch (thrown) {

@@ -88,6 +88,10 @@ export class NbdServer {
     this.#endpoint ??= endpoint;
   }
 
+  get isListening(): boolean {
+    return this.#listeners.length > 0;
+  }
+
   /** Where clients find an export, at the first address listened on. */
   uri(exportName = ""): string {
     if (!this.#endpoint) throw new SvdError("UNAVAILABLE", "the server listens on no known address");

@@ -237,22 +237,22 @@ export class Transmission implements Holder, Pollable {
   /** Builds the whole reply at `at` and returns where it ends, or 0 if the disk would have to wait. */
   #tryRead(target: Buffer, at: number): number {
     const { offset, length } = this.#request;
-    const { disk, counters } = this.agreement.export;
+    const { disk } = this.agreement.export;
+    const startedAt = performance.now();
     if (length === 0 || length > MAX_INLINE_BYTES) return 0;
     const dataAt = writeReadHeader(target, at, this.#request, this.agreement.structured);
     if (!disk.tryRead?.(offset, target, dataAt, length)) return 0;
-    counters.reads++;
-    counters.readBytes += length;
+    this.agreement.export.hasRead(length, startedAt);
     return dataAt + length;
   }
 
   #tryWrite(source: Buffer, at: number): boolean {
     const { flags, offset, length } = this.#request;
-    const { disk, counters } = this.agreement.export;
+    const { disk } = this.agreement.export;
+    const startedAt = performance.now();
     if (length === 0 || length > MAX_INLINE_BYTES || flags & CommandFlag.FUA) return false;
     if (!disk.tryWrite?.(offset, source, at, length)) return false;
-    counters.writes++;
-    counters.writtenBytes += length;
+    this.agreement.export.hasWritten(length, startedAt);
     this.#replies.commit(writeSimpleReply(this.buffers.outbox.buffer, this.#replies.begin(), this.#request));
     return true;
   }

@@ -15,6 +15,8 @@ const FIRST_INHERITED_FD = 3;
 
 export const SERVE_FLAGS = {
   socket: { alias: "k", type: "string", describe: "Listen on this Unix socket" },
+  "vhost-user": { type: "string", array: true, describe: "Offer vhost-user-blk on this socket, once for each image" },
+  serial: { type: "string", array: true, describe: "Serial number that a vhost-user guest sees, once for each image" },
   bind: { alias: "b", type: "string", describe: "Listen on this address (default: loopback)" },
   port: { alias: "p", type: "number", describe: "Listen on this port (default: 10809)" },
   "export-name": {

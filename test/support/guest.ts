@@ -1,9 +1,10 @@
 // A Linux guest that boots in seconds without KVM. It does not need vitest, so benchmarks use it too.
 import { execFileSync } from "node:child_process";
-import { copyFileSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
+import { copyFileSync, cpSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
+const MODULES = fileURLToPath(new URL("../../.cache/modules", import.meta.url));
 const KERNEL = fileURLToPath(new URL("../../.cache/vmlinuz", import.meta.url));
 
 /** Fills `folder` with BusyBox and an init that runs `script` and powers off, and makes a raw ext4 image of it. */
@@ -24,6 +25,38 @@ export function guestArguments(drive: string): string[] {
     ...["-m", "256", "-nographic", "-no-reboot", "-nic", "none", "-kernel", KERNEL],
     ...["-append", "console=ttyS0 root=/dev/nvme0n1 rootwait rw init=/init quiet panic=-1"],
     ...["-drive", `if=none,id=d,${drive}`, "-device", "nvme,drive=d,serial=1"],
+  ];
+}
+
+/** Makes, in `folder`, an initrd that loads the virtio drivers and boots from the first such disk. Returns its path. */
+export function makeVirtioInitrd(folder: string): string {
+  const root = join(folder, "initrd-root");
+  for (const name of ["dev", "root"]) mkdirSync(join(root, name), { recursive: true });
+  copyFileSync("/bin/busybox", join(root, "busybox"));
+  cpSync(MODULES, join(root, "modules"), { recursive: true });
+  const init = `#!/busybox sh
+for name in virtio_ring virtio virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci virtio_blk; do
+  /busybox insmod /modules/$name.ko*
+done
+/busybox mount -t devtmpfs dev /dev
+/busybox mount -t ext4 /dev/vda /root
+exec /busybox switch_root /root /init
+`;
+  writeFileSync(join(root, "init"), init, { mode: 0o755 });
+  execFileSync("sh", ["-c", "find . | /bin/busybox cpio -o -H newc >../initrd"], { cwd: root, stdio: "pipe" });
+  return join(folder, "initrd");
+}
+
+/** Arguments for qemu-system-x86_64 that boot from the first of these vhost-user sockets, and reconnect to them. */
+export function vhostGuestArguments(initrd: string, ...sockets: string[]): string[] {
+  return [
+    ...["-m", "256,slots=2,maxmem=1G", "-object", "memory-backend-memfd,id=ram,size=256M,share=on"],
+    ...["-machine", "memory-backend=ram", "-nographic", "-nic", "none", "-kernel", KERNEL, "-initrd", initrd],
+    ...["-append", "console=ttyS0 quiet panic=-1 memhp_default_state=online"],
+    ...sockets.flatMap((path, i) => [
+      ...["-chardev", `socket,id=disk${i},path=${path},reconnect=1`],
+      ...["-device", `vhost-user-blk-pci,chardev=disk${i}`],
+    ]),
   ];
 }
 

@@ -66,6 +66,6 @@ export const startSvd = (args, options = {}) => start(process.execPath, [SVD, ..
 /** Starts `svd serve` and waits until it is ready. */
 export async function serve(args, options = {}) {
   const server = startSvd(["serve", ...args], options);
-  const [, uri] = await server.waitFor(/^(nbds?(?:\+unix)?:\/\/\S*)\n/m);
+  const [, uri] = await server.waitFor(/^(nbds?(?:\+unix)?:\/\/\S*|vhost-user:.*)\n/m);
   return { ...server, uri };
 }

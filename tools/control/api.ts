@@ -18,11 +18,15 @@ export interface NewExport {
   throwaway?: boolean;
   persistent?: boolean;
   bitmaps?: string[];
+  vhostUserPath?: string;
+  serial?: string;
 }
 
 export interface ExportStatus {
   name: string;
+  /** For NBD; on a server that offers none, `vhost-user:PATH`. */
   uri: string;
+  vhostUserPath?: string;
   /** As it was asked for. */
   image: string;
   /** The newest layer; for a throwaway clone, the one below its overlay. */

@@ -20,7 +20,8 @@ const POLL_SECONDS = 0.2;
 /** The server has another working directory. A layer that is not found from ours may be named as in a header. */
 function absolutePaths(key: string, value: unknown): unknown {
   if (typeof value !== "string" || !/^[^/]/.test(value)) return value;
-  const isPath = ["image", "newTop"].includes(key) || (["base", "top", "layer"].includes(key) && existsSync(value));
+  const isPath =
+    ["image", "newTop", "vhostUserPath"].includes(key) || (["base", "top", "layer"].includes(key) && existsSync(value));
   // Not resolve(value): `link/..` is the kernel's to work out.
   return isPath ? `${process.cwd()}/${value}` : value;
 }

@@ -17,12 +17,18 @@ function exportNames(images: string[], given: string[] = []): string[] {
   return given.length === images.length ? given : refuse("give --export-name once for each image");
 }
 
+function forEachImage(images: string[], given: string[] | undefined, flag: string): (string | undefined)[] {
+  if (given && given.length !== images.length) refuse(`give ${flag} once for each image`);
+  return given ?? [];
+}
+
 export default defineCommand({
   usage: "IMAGE...",
   operands: [0, Number.POSITIVE_INFINITY],
   flags: { ...SERVE_FLAGS, ...SERVE_REPOSITORY_FLAGS },
   examples: [
-    ["svd serve --socket disk.sock top.qcow2", "Serve a chain until Ctrl-C"],
+    ["svd serve --vhost-user disk.sock top.qcow2", "Serve a chain to a guest until Ctrl-C"],
+    ["svd serve --socket disk.sock top.qcow2", "Serve it over NBD"],
     ["svd serve -k disk.sock --control ctl.sock top.qcow2", "Also take snapshots and merges while it runs"],
     ["svd serve -k disk.sock --snapshot golden.qcow2", "Serve a throwaway clone"],
     ["svd serve --repo s3://bucket/vms --overlay vm.qcow2 debian", "Boot from a repository, writing to vm.qcow2"],
@@ -32,13 +38,22 @@ export default defineCommand({
     if (flags.overlay !== undefined && images.length !== 1) refuse("--overlay is for one image");
     const options = { ...sourceOptions(flags, job), ...serveOptions(flags) };
     const names = exportNames(images, flags["export-name"]);
+    const vhostUserPaths = forEachImage(images, flags["vhost-user"], "--vhost-user");
+    const serials = forEachImage(images, flags.serial, "--serial");
     const pidFile = flags["pid-file"];
     const background = flags.fork || pidFile !== undefined ? await import("../background.js") : undefined;
     if (background && flags.fork && !process.env.SVD_FORKED) return background.runInBackground(job.signal, print);
 
     async function* requests(): AsyncGenerator<ExportRequest> {
       for (const [i, image] of images.entries()) {
-        yield { ...options, name: names[i], image, ...(await resolveServed(image, flags, job)) };
+        yield {
+          ...options,
+          name: names[i],
+          vhostUserPath: vhostUserPaths[i],
+          serial: serials[i],
+          image,
+          ...(await resolveServed(image, flags, job)),
+        };
       }
     }
     const server = await startLean(() =>
