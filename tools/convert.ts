@@ -72,6 +72,7 @@ function checkRequest(sources: readonly (string | Disk)[], target: string, reque
     request.snapshot !== undefined && (sources.length > 1 || typeof sources[0] !== "string"),
     "a snapshot can be taken only from a single image file",
   );
+  refuseIf(request.sha256 !== undefined && sources.length > 1, "a SHA-256 is for a single source");
   refuseIf(request.bitmaps && sources.length > 1, "bitmaps can be copied only from a single source");
   refuseIf(request.skipBrokenBitmaps && !request.bitmaps, "--skip-broken-bitmaps needs --bitmaps");
   refuseIf(request.targetIsZero && !existing, "--target-is-zero is only for an existing target (-n)");
@@ -187,7 +188,7 @@ export async function convert(
   const parts: Disk[] = [];
   await closing({ close: () => settleAll(opened.map((disk) => disk.close())) }, async () => {
     for (const each of sources) {
-      const disk = typeof each === "string" ? await openSource(each, shared) : each;
+      const disk = typeof each === "string" ? await openSource(each, { ...shared, inOrder: !request.salvage }) : each;
       if (disk !== each) opened.push(disk);
       for (const name of [target, request.options?.dataFile]) if (name) refuseOwnSource(name, disk);
       parts.push(disk);

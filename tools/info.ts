@@ -3,9 +3,12 @@ import { backingPath } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
 import { type IndexState, indexState } from "../driver/chain/indexing.js";
 import type { Link } from "../driver/chain/open-links.js";
+import type { ForeignLayer } from "../driver/foreign/layer.js";
 import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { SvdError } from "../format/error.js";
 import { decodeName } from "../format/file-name.js";
+import type { ForeignFormat } from "../format/foreign.js";
+import { isForeign } from "../format/probe.js";
 import { BITMAP_FLAG } from "../format/qcow2/bitmap.js";
 import {
   AUTOCLEAR,
@@ -16,6 +19,7 @@ import {
   findExtension,
   INCOMPATIBLE,
 } from "../format/qcow2/header.js";
+import type { ForeignDetails } from "./import/describe.js";
 import type { ImageFormat } from "./new-image/options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 import { describeSnapshot, type InternalSnapshotInfo } from "./snapshot-info.js";
@@ -51,7 +55,7 @@ export interface ImageInfo {
   "full-backing-filename"?: string;
   "backing-filename-format"?: string;
   snapshots?: InternalSnapshotInfo[];
-  "format-specific"?: { type: "qcow2"; data: Qcow2Details };
+  "format-specific"?: { type: "qcow2"; data: Qcow2Details } | { type: ForeignFormat; data: ForeignDetails };
   /** `layers` counts this image and those below it that could be opened. */
   svd: { index: IndexState; layers: number };
 }
@@ -94,11 +98,18 @@ function qcow2Details({ header, geometry }: Qcow2Layer, bitmaps: BitmapInfo[]): 
   };
 }
 
+/** A foreign layer is an image and its parents, the child first. Empty for any other. */
+async function foreignImages({ layer }: Link): Promise<Omit<ImageInfo, "svd">[]> {
+  return isForeign(layer.format) ? (await import("./import/describe.js")).describeForeign(layer as ForeignLayer) : [];
+}
+
 async function describe({ layer, path }: Link): Promise<Omit<ImageInfo, "svd">> {
+  const [foreign] = await foreignImages({ layer, path });
+  if (foreign) return foreign;
   const common = { filename: path, format: layer.format, "virtual-size": layer.size };
   if (!layer.file) return common;
   const actualSize = { "actual-size": layer.file.allocatedBytes() };
-  if (layer.format === "raw") return { ...common, ...actualSize, "dirty-flag": false };
+  if (layer.format !== "qcow2") return { ...common, ...actualSize, "dirty-flag": false };
   const { header } = layer;
   const backing = decodeName(header.backingName);
   const backingFormat = backingFormatOf(header);
@@ -155,6 +166,7 @@ export async function chainInfo(path: string, options: SourceOptions = {}): Prom
   return closing(await openChain(path, { ...options, readOnly: true }), async (chain) => {
     const layers: ImageInfo[] = [];
     for (let i = chain.state.links.length - 1; i >= 0; i--) layers.push(await describeInChain(chain, i));
-    return layers;
+    const parents = (await foreignImages(chain.state.links[0])).slice(1);
+    return [...layers, ...parents.map((parent) => ({ ...parent, svd: { index: "none" as const, layers: 1 } }))];
   });
 }

@@ -1,7 +1,9 @@
 import type { Chain } from "../driver/chain/chain.js";
 import type { Layer } from "../driver/chain/layer.js";
 import { allLocations, holdsData, Stack } from "../driver/chain/stack.js";
+import type { ForeignLayer } from "../driver/foreign/layer.js";
 import { SvdError } from "../format/error.js";
+import { isPacking } from "../format/probe.js";
 import { openChain, type SourceOptions } from "./open.js";
 import { type Place, placesOf, readsAsZero } from "./survey/content.js";
 
@@ -42,8 +44,25 @@ function splitAtFileEnd(place: Place, fileSize: number): Place[] {
   return inside > 0 ? [{ ...place, length: inside }, padding] : [padding];
 }
 
+/** A foreign layer has parents and extents of its own. `depth` is the layer's. */
+async function* foreignEntries(
+  { disk }: ForeignLayer,
+  { offset, length }: Place,
+  depth: number,
+): AsyncGenerator<MapEntry> {
+  for (let start = offset; start < offset + length; ) {
+    for (const place of await disk.places(start, offset + length - start)) {
+      const data = holdsData(place.kind);
+      const where = place.kind === "data" && { offset: place.hostOffset, filename: place.file.name };
+      const [present, zero] = [place.kind !== "unallocated", !data || Boolean(place.hole)];
+      yield { start, length: place.length, depth: depth + place.depth, present, zero, data, ...where };
+      start += place.length;
+    }
+  }
+}
+
 function continues(last: MapEntry, next: MapEntry): boolean {
-  const alike = last.depth === next.depth && last.present === next.present;
+  const alike = last.depth === next.depth && last.present === next.present && last.filename === next.filename;
   const offset = last.offset === undefined ? undefined : last.offset + last.length;
   return alike && last.zero === next.zero && last.data === next.data && offset === next.offset;
 }
@@ -57,6 +76,14 @@ export async function* mapChain(chain: Chain, options: MapOptions = {}): AsyncGe
   const { links } = chain.state;
   const total = Math.min(maxLength, chain.size - startOffset);
   const entries: MapEntry[] = [];
+  const append = (entry: MapEntry, layerIndex: number): void => {
+    // An offset in what was unpacked is in no file.
+    if (links[layerIndex].wrappers?.some(isPacking))
+      for (const key of ["offset", "filename"] as const) delete entry[key];
+    const last = entries.at(-1);
+    if (last && continues(last, entry)) last.length += entry.length;
+    else entries.push(entry);
+  };
   const add = (place: Place): void => {
     const { kind, layerIndex, hostOffset } = place;
     const { layer, path } = links[layerIndex];
@@ -72,9 +99,7 @@ export async function* mapChain(chain: Chain, options: MapOptions = {}): AsyncGe
       entry.offset = hostOffset;
       entry.filename = layer.files[1]?.name ?? path;
     }
-    const last = entries.at(-1);
-    if (last && continues(last, entry)) last.length += entry.length;
-    else entries.push(entry);
+    append(entry, layerIndex);
   };
 
   for await (const places of placesOf(chain, { offset: startOffset, length: total, exact: true, signal })) {
@@ -84,6 +109,8 @@ export async function* mapChain(chain: Chain, options: MapOptions = {}): AsyncGe
         const fileSize = layer.file?.size ?? layer.size;
         for (const part of place.offset + place.length > fileSize ? splitAtFileEnd(place, fileSize) : [place])
           add(part);
+      } else if (layer.format !== "qcow2") {
+        for await (const entry of foreignEntries(layer as ForeignLayer, place, links.length - 1)) append(entry, 0);
       } else if (place.hostOffset < 0 && (place.kind === "zero" || layer.geometry.extendedL2)) {
         for (const part of await withHostOffsets(place, layer)) add(part);
       } else add(place);

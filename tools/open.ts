@@ -1,13 +1,15 @@
-import { backingPath, confinedPath, explainMissing, isUrl } from "../driver/chain/backing-name.js";
+import { backingPath, confinedPath, explainMissing, isUrl, splitMember } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { LayerPool } from "../driver/chain/layer-pool.js";
-import { type Link, type LinkOptions, openLinks } from "../driver/chain/open-links.js";
+import { checkCanBeBase, type Link, openLinks } from "../driver/chain/open-links.js";
 import type { Disk } from "../driver/disk.js";
 import type { JobOptions } from "../driver/job.js";
 import { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { hasLog } from "../driver/recovery/log-path.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
+import { connect, linkOpeners } from "./import/link-openers.js";
+import type { DownloadOptions } from "./import/options.js";
 import { type ImageFormat, parseFormat } from "./new-image/options.js";
 
 /** What an image may lead to. Set `confine` for images from strangers. */
@@ -18,7 +20,7 @@ export interface TrustOptions {
   followUrls?: boolean;
 }
 
-export interface SourceOptions extends TrustOptions, JobOptions {
+export interface SourceOptions extends TrustOptions, DownloadOptions, JobOptions {
   /** Probed if not stated. */
   format?: ImageFormat;
   /** The budget for cached tables, in bytes. Default: 32 MiB. */
@@ -42,29 +44,6 @@ export interface OpenOptions extends SourceOptions {
   keepLog?: boolean;
 }
 
-async function connect(uri: string, readOnly: boolean): Promise<Disk> {
-  return (await import("../driver/nbd/client.js")).connectNbd(uri, { readOnly });
-}
-
-function remoteOpener(path: string, options: SourceOptions): LinkOptions["openRemote"] {
-  const { confine, followUrls } = options;
-  return async (url) => {
-    const inRepository = url.startsWith("svd-repo:");
-    if (!inRepository && !isNbdUri(url)) {
-      throw new SvdError("UNSUPPORTED", "this kind of name is not supported, only files and NBD URIs", { file: url });
-    }
-    if (url !== path && !followUrls && (!inRepository || confine !== undefined)) {
-      throw new SvdError("DENIED", `the backing name is a URL: ${url}`, {
-        file: path,
-        hint: "If you trust the image, pass --follow-urls.",
-      });
-    }
-    if (!inRepository) return connect(url, true);
-    const open = options.openRemote ?? (await import("./repository-disk.js")).openRepositoryBacking;
-    return open(url, { followUrls: followUrls || url === path });
-  };
-}
-
 /** @internal */
 export async function openChain(path: string, options: OpenOptions = {}): Promise<Chain> {
   const writable = !options.readOnly;
@@ -72,16 +51,15 @@ export async function openChain(path: string, options: OpenOptions = {}): Promis
     throw new SvdError("INVALID_ARGUMENT", "only an image that is read can be shared by force", { file: path });
   }
   if (writable && isUrl(path)) throw new SvdError("UNSUPPORTED", "this needs a file, not a URL", { file: path });
-  parseFormat(options.format);
+  const format = parseFormat(options.format);
   const pool = options.pool ?? new LayerPool(options.cacheSize);
-  const openRemote = remoteOpener(path, options);
   if (writable && options.topOnly) {
     // The layers below may wait for recovery too, if they can be found.
     await recoverImage(path, options).catch((error: unknown) => {
       if (!(error instanceof SvdError && error.code === "NOT_FOUND")) throw error;
     });
   }
-  const links = await openLinks(path, writable, pool, { ...options, openRemote });
+  const links = await openLinks(path, writable, pool, { ...options, format, ...linkOpeners(path, pool, options) });
   const chain = await openRecovered(links, pool, options);
   chain.onStale = options.quietIndex ? undefined : options.onNotice;
   return chain;
@@ -126,17 +104,29 @@ export async function recoverImage(path: string, options: SourceOptions): Promis
 export async function openBacking(imagePath: string, name: string, options: SourceOptions): Promise<Chain> {
   const path = backingPath(imagePath, name);
   try {
-    if (options.confine !== undefined && !isUrl(path)) confinedPath(options.confine, path);
-    return await openChain(path, { ...options, readOnly: true });
+    if (options.confine !== undefined && !isUrl(path)) confinedPath(options.confine, splitMember(path)[0]);
+    const chain = await openChain(path, { ...options, readOnly: true, sha256: undefined });
+    try {
+      chain.state.links.forEach(checkCanBeBase);
+    } catch (error) {
+      await chain.close();
+      throw error;
+    }
+    return chain;
   } catch (error) {
     const hint = path === name ? undefined : "A relative backing name starts from the folder of the image.";
     throw explainMissing(error, name, path, { file: imagePath, hint });
   }
 }
 
-/** Opens a qcow2 image with its backing chain, a raw file, or an NBD URI. Files stay locked until `close`. */
+/**
+ * Opens a qcow2 image with its backing chain, a raw file, or an NBD URI; and, with `readOnly`, another hypervisor's
+ * image, a packed one, or an http(s) URL. Files stay locked until `close`.
+ */
 export async function openDisk(name: string, options: OpenOptions = {}): Promise<Disk> {
-  return isNbdUri(name) && !options.readOnly ? connect(name, false) : openChain(name, options);
+  return isNbdUri(name) && !options.readOnly && (options.format ?? "raw") === "raw"
+    ? connect(name, false)
+    : openChain(name, options);
 }
 
 /** Runs `work` on an open disk and closes it. If both fail, the work's failure is the one reported. @internal */

@@ -12,6 +12,16 @@ export function isUrl(name: string): boolean {
   return /^(?:[a-z][a-z\d+.-]*:\/\/|nbd:|json:|svd-repo:)/i.test(name);
 }
 
+export function isWebUrl(name: string): boolean {
+  return /^https?:\/\//i.test(name);
+}
+
+/** `vm.ova#2` is a disk in an archive, unless a file has that very name. */
+export function splitMember(path: string): [file: string, member?: string] {
+  const [, file, member] = /^(.*?\.(?:ova|tar|tgz|box)(?:\.\w+)?)#(.+)$/is.exec(path) ?? [];
+  return member === undefined || identify(path) !== undefined ? [path] : [file, member];
+}
+
 /** QEMU takes whatever comes before a colon for a protocol, unless it holds a slash. */
 export function asFileName(path: string): string {
   return /^[^/]*:/.test(path) ? `./${path}` : path;
@@ -26,6 +36,9 @@ export function storedBackingName(name: string): string {
 export function backingPath(imagePath: string, name: string): string {
   if (isUrl(name)) return name;
   const file = name.replace(/^file:/, "");
+  // Even an absolute name stays on the server of its image.
+  if (isWebUrl(imagePath))
+    return new URL(file.replace(/[^/]+/g, encodeURIComponent).replace(/^\/+/, "/"), imagePath).href;
   if (file.startsWith("/")) return file;
   const folder = imagePath.slice(0, imagePath.lastIndexOf("/") + 1);
   return (folder.length > LONGEST_JOINED_PATH ? `${realpathSync.native(folder)}/` : folder) + file;

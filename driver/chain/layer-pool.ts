@@ -94,10 +94,7 @@ export class LayerPool {
     const format = stated ?? probeFormat(head as Buffer);
     if (format === "raw") return new FlatLayer(new RawDisk(file, { probed: stated === undefined }));
     if (format !== "qcow2") {
-      throw new SvdError("UNSUPPORTED", `the ${format} format is not supported, only qcow2 and raw`, {
-        file: file.name,
-        hint: "Convert it with qemu-img, or state -f raw to take its bytes as they are.",
-      });
+      throw new SvdError("UNSUPPORTED", `this needs qcow2 or raw, not the ${format} format`, { file: file.name });
     }
     const layer = new Qcow2Layer(file, await readHeader(file, head), this.cache);
     if (layer.geometry.hasDataFile) layer.dataFile = openDataFile(layer, confine);

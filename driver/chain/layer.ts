@@ -1,14 +1,15 @@
+import type { ForeignFormat } from "../../format/foreign.js";
 import { stampOf } from "../../format/svd/stamp.js";
 import type { Disk } from "../disk.js";
 import type { HostFile } from "../host/file.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import { RawDisk } from "../raw-disk.js";
 
-/** A layer without tables, which can only be the base: a raw file, or a disk somewhere else. */
+/** A layer without tables, which can only be the base: a raw file, a foreign image, or a disk somewhere else. */
 export class FlatLayer {
-  readonly format = "raw" as const;
+  readonly format: "raw" | ForeignFormat = "raw";
   readonly disk: Disk;
-  /** Undefined for a disk somewhere else. */
+  /** Undefined unless it is a raw file. */
   readonly file: HostFile | undefined;
   readonly #url: string;
 

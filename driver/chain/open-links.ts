@@ -3,14 +3,14 @@
 import { statSync } from "node:fs";
 import { SvdError } from "../../format/error.js";
 import { decodeName } from "../../format/file-name.js";
+import { isForeign } from "../../format/probe.js";
 import { backingFormatOf, plainFormat } from "../../format/qcow2/header.js";
-import type { Disk } from "../disk.js";
 import { fileId } from "../host/descriptor.js";
 import { shareEventLoop } from "../host/event-loop.js";
 import { HostFile } from "../host/file.js";
 import type { Access } from "../host/image-lock.js";
-import { backingPath, confinedPath, explainMissing, isUrl } from "./backing-name.js";
-import { FlatLayer, type Layer } from "./layer.js";
+import { backingPath, confinedPath, explainMissing, isUrl, isWebUrl, splitMember } from "./backing-name.js";
+import type { Layer } from "./layer.js";
 import type { LayerPool } from "./layer-pool.js";
 
 /** The format allows 65,535, but each layer may need one of the 65,530 memory maps that Linux gives a process. */
@@ -20,6 +20,17 @@ const MAX_DEPTH = 50_000;
 export interface Link {
   readonly layer: Layer;
   readonly path: string;
+  /** The packings and archives that the layer was taken out of, outermost first. */
+  readonly wrappers?: readonly string[];
+}
+
+export interface LinkRequest {
+  /** Probed if undefined. */
+  format: string | undefined;
+  /** Whether the user named it, and not another image. */
+  isTop: boolean;
+  /** What follows the # in `vm.ova#2`. */
+  member?: string;
 }
 
 export interface LinkOptions {
@@ -29,14 +40,29 @@ export interface LinkOptions {
   forceShare?: boolean;
   /** Every file that an image names must be a regular file inside this folder. */
   confine?: string;
-  /** Opens a backing name that is a URL, or refuses to. */
-  openRemote?: (url: string) => Promise<Disk>;
+  /** Opens a name that is a URL, or refuses to. */
+  openUrl?: (url: string, request: LinkRequest) => Promise<Link>;
+  /** Takes over a file that is packed or of another format, or returns undefined. On failure it closes it. */
+  openImport?: (file: HostFile, path: string, request: LinkRequest) => Promise<Link | undefined>;
   /** Open the top alone, whatever backing file it names. */
   topOnly?: boolean;
 }
 
 export function checkDepth(depth: number, file: string): void {
   if (depth > MAX_DEPTH) throw new SvdError("LIMIT", `the chain has more than ${MAX_DEPTH} layers`, { file });
+}
+
+/** Refuses a layer that its name and format would not lead to again, or only by unpacking it at every start. */
+export function checkCanBeBase({ layer, path, wrappers = [] }: Link): void {
+  if (wrappers.every((wrapper) => wrapper === "tar" && isForeign(layer.format))) return;
+  throw new SvdError(
+    "UNSUPPORTED",
+    `a ${layer.format} image inside ${wrappers.join(" and ")} cannot be a backing file`,
+    {
+      file: path,
+      hint: "Convert it first.",
+    },
+  );
 }
 
 /** Opens a chain, base first. Only its top can be writable. The caller releases the layers to `pool`. */
@@ -46,28 +72,28 @@ export async function openLinks(
   pool: LayerPool,
   options: LinkOptions,
 ): Promise<Link[]> {
-  const { confine, forceShare, openRemote } = options;
+  const { confine, forceShare, openUrl, openImport } = options;
   const reading: Access = forceShare ? "unlocked" : "read";
   const links: Link[] = [];
   const seen = new Set<string>();
 
-  const openLayer = async (at: string, format: string | undefined): Promise<Layer> => {
-    if (isUrl(at) && openRemote) {
-      if (format === "qcow2") throw new SvdError("UNSUPPORTED", "a URL can only be read as raw", { file: at });
-      const layer = new FlatLayer(await openRemote(at), at);
-      pool.retain(layer);
-      return layer;
-    }
+  const openLink = async (at: string, format: string | undefined): Promise<Link> => {
     const isTop = links.length === 0;
     const loop = (): SvdError => new SvdError("CORRUPT", `the backing chain loops back to ${at}`, { file: path });
+    if (isUrl(at) && openUrl) {
+      if (seen.has(at)) throw loop();
+      seen.add(at);
+      return openUrl(at, { format, isTop });
+    }
+    const [name, member] = splitMember(at);
     let file: HostFile;
     try {
-      const real = isTop || confine === undefined ? at : confinedPath(confine, at);
-      file = new HostFile(real, isTop && writable ? "write" : reading, { name: at });
+      const real = isTop || confine === undefined ? name : confinedPath(confine, name);
+      file = new HostFile(real, isTop && writable ? "write" : reading, { name });
     } catch (error) {
       // The writer in the way may be ourselves.
       const locked = error instanceof SvdError && error.code === "LOCKED";
-      throw locked && seen.has(fileId(statSync(at, { bigint: true }))) ? loop() : error;
+      throw locked && seen.has(fileId(statSync(name, { bigint: true }))) ? loop() : error;
     }
     const { id } = file.descriptor.state;
     if (seen.has(id)) {
@@ -75,11 +101,12 @@ export async function openLinks(
       throw loop();
     }
     seen.add(id);
-    return pool.open(file, { format, confine });
+    const imported = await openImport?.(file, at, { format, isTop, member });
+    return imported ?? { layer: await pool.open(file, { format, confine }), path: at };
   };
 
   try {
-    let link: Link = { layer: await openLayer(path, options.format), path };
+    let link = await openLink(path, options.format);
     links.push(link);
     while (link.layer.format === "qcow2" && link.layer.header.backingName && !options.topOnly) {
       checkDepth(links.length + 1, path);
@@ -87,13 +114,17 @@ export async function openLinks(
       const name = decodeName(link.layer.header.backingName);
       const format = plainFormat(backingFormatOf(link.layer.header));
       const next = backingPath(link.path, name);
+      if (isUrl(link.path) && !isWebUrl(next)) {
+        throw new SvdError("DENIED", `a remote image cannot have the backing file ${name}`, { file: link.path });
+      }
       try {
-        link = { layer: await openLayer(next, format), path: next };
+        link = await openLink(next, format);
       } catch (error) {
         const hint = `If it has moved: svd rebase -u -b NEW_PATH -F ${format ?? "qcow2"} ${link.path}`;
         throw explainMissing(error, name, next, { file: link.path, hint });
       }
       links.push(link);
+      checkCanBeBase(link);
     }
     return links.reverse();
   } catch (error) {

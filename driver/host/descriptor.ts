@@ -85,6 +85,8 @@ export interface Creation {
   createMode?: number;
   /** Takes over a file that is open already. */
   fd?: number;
+  /** Opens nothing: the state of a file that is not on this host. */
+  absent?: FileState;
 }
 
 export class Descriptor {
@@ -96,15 +98,20 @@ export class Descriptor {
   #fd: number;
   #closed = false;
   #located = false;
+  #isAbsent = false;
   /** Calls in the thread pool. Closing under one could hand its number to another file. */
   #calls = 0;
   #superseded: number[] | undefined;
   #unpin: (() => void) | undefined;
 
-  constructor(path: string, access: Access, { createMode, fd }: Creation = {}) {
+  constructor(path: string, access: Access, { createMode, fd, absent }: Creation = {}) {
     const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL } = constants;
     this.path = absolute(path);
     this.access = access;
+    if (absent) {
+      [this.#fd, this.state, this.#isAbsent, this.#closed] = [-1, absent, true, true];
+      return;
+    }
     const flags = (access === "write" ? O_RDWR : O_RDONLY) | (createMode === undefined ? 0 : O_CREAT | O_EXCL);
     this.#fd = fd ?? openFile(path, flags, createMode);
     try {
@@ -154,7 +161,7 @@ export class Descriptor {
   }
 
   currentState(): FileState {
-    return stateOf(this.fd);
+    return this.#isAbsent ? this.state : stateOf(this.fd);
   }
 
   allowWriting(): void {

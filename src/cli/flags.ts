@@ -15,14 +15,20 @@ export const PROGRESS_FLAGS = {
 } as const;
 
 export const CONFINE_FLAG = {
-  confine: { type: "string", describe: "Refuse backing and data files outside this folder" },
-  "follow-urls": { type: "boolean", describe: "Follow backing names that are nbd:// URLs" },
+  confine: { type: "string", describe: "Refuse backing files, data files and extents outside this folder" },
+  "follow-urls": { type: "boolean", describe: "Follow names in an image that lead to a server" },
 } as const;
 
 /** For a command that opens an image. */
 export const IMAGE_FLAGS = {
-  format: { alias: "f", type: "string", describe: "Format of the image: qcow2 or raw (default: probe)" },
+  format: { alias: "f", type: "string", describe: "qcow2, raw, vmdk, vhdx, vpc or vdi (default: probe)" },
   ...CONFINE_FLAG,
+} as const;
+
+/** For a command whose source may be a download. */
+export const DOWNLOAD_FLAGS = {
+  sha256: { type: "string", describe: "Refuse the source unless it has this SHA-256" },
+  "unpack-limit": { type: "string", describe: "Most that a packed source may unpack to, such as 2T" },
 } as const;
 
 export const FORCE_SHARE_FLAG = {

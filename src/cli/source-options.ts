@@ -1,4 +1,5 @@
 import type { JobOptions } from "../../driver/job.js";
+import { parseSize } from "../../format/size-text.js";
 import { parseFormat } from "../../tools/new-image/options.js";
 import type { SourceOptions } from "../../tools/open.js";
 
@@ -7,6 +8,8 @@ interface SourceFlags {
   confine?: string;
   "follow-urls"?: boolean;
   "force-share"?: boolean;
+  sha256?: string;
+  "unpack-limit"?: string;
 }
 
 /** The library's options for opening an image, from the flags that every such command has. */
@@ -17,5 +20,7 @@ export function sourceOptions(flags: SourceFlags, job: JobOptions): SourceOption
     confine: flags.confine,
     followUrls: flags["follow-urls"],
     forceShare: flags["force-share"],
+    sha256: flags.sha256,
+    unpackLimit: flags["unpack-limit"] === undefined ? undefined : parseSize(flags["unpack-limit"], "unpack limit"),
   };
 }

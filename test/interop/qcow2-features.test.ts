@@ -94,17 +94,14 @@ test.for(["data_file_raw=off", "data_file_raw=on", "extended_l2=on"])(
   },
 );
 
-test.for(["vmdk", "vdi", "vhdx", "qed"])(
-  "a %s image is refused by name, unless it is said to be raw",
-  async (format) => {
-    const at = scratch();
-    await qemu.img("create", "-q", "-f", format, at("image"), "1M");
-    await expect(info(at("image"))).rejects.toThrow(`the ${format} format is not supported`);
-    await qemu.create(at("top"), { backing: "image", backingFormat: format });
-    await expect(openDisk(at("top"))).rejects.toThrow(`the ${format} format is not supported`);
-    expect((await info(at("image"), { format: "raw" })).format).toBe("raw");
-  },
-);
+test.for(["qed", "parallels"])("a %s image is refused by name, unless it is said to be raw", async (format) => {
+  const at = scratch();
+  await qemu.img("create", "-q", "-f", format, at("image"), "1M");
+  await expect(info(at("image"))).rejects.toThrow(`the ${format} format is not supported`);
+  await qemu.create(at("top"), { backing: "image", backingFormat: format });
+  await expect(openDisk(at("top"))).rejects.toThrow(`the ${format} format is not supported`);
+  expect((await info(at("image"), { format: "raw" })).format).toBe("raw");
+});
 
 test.for([
   ["AES", 1],

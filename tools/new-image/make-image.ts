@@ -6,7 +6,7 @@ import { Chain } from "../../driver/chain/chain.js";
 import type { Layer } from "../../driver/chain/layer.js";
 import { LayerPool } from "../../driver/chain/layer-pool.js";
 import { formatQcow2, pendingSnapshot } from "../../driver/chain/new-top.js";
-import type { Link } from "../../driver/chain/open-links.js";
+import { checkCanBeBase, type Link } from "../../driver/chain/open-links.js";
 import { turnOffCopyOnWrite } from "../../driver/host/attributes.js";
 import { fileId } from "../../driver/host/descriptor.js";
 import type { HostFile } from "../../driver/host/file.js";
@@ -75,7 +75,11 @@ export function checkImageOptions(
     throw new SvdError("INVALID_ARGUMENT", reason, { file });
   };
   const { preallocation = "off", nocow: _, ...qcow2Options } = options;
-  if (format !== "raw") return;
+  if (format === "qcow2") return;
+  if (format !== "raw") {
+    const hint = "svd makes qcow2 and raw images, and `svd convert` also vmdk and vpc for uploading.";
+    throw new SvdError("UNSUPPORTED", `a ${format} image cannot be made this way`, { file, hint });
+  }
   if (hasBacking) refuse("a raw image cannot have a backing file");
   if (preallocation === "metadata") refuse("a raw image has no metadata to preallocate");
   const stray = Object.entries(qcow2Options).find(([, value]) => value !== undefined);
@@ -130,6 +134,7 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
   const below = image.backing?.chain;
   if (!image.asSnapshot) for (const name of [path, options.dataFile]) if (name) refuseOwnSource(name, below);
   checkRequest(path, image);
+  below?.state.links.forEach(checkCanBeBase);
   const header = image.format === "qcow2" ? headerFor(path, image) : undefined;
   const { links = [], stack } = below?.state ?? {};
   const pool = below?.pool ?? new LayerPool();

@@ -1,9 +1,12 @@
 // The `-o` options of qemu-img.
 import { SvdError } from "../../format/error.js";
+import type { ForeignFormat } from "../../format/foreign.js";
+import { isForeign } from "../../format/probe.js";
 import { plainFormat } from "../../format/qcow2/header.js";
 import { parseSize } from "../../format/size-text.js";
 
-export type ImageFormat = "qcow2" | "raw";
+/** `vpc` is VHD. All can be read; `convert` can also make `vmdk` and `vpc`. */
+export type ImageFormat = "qcow2" | "raw" | ForeignFormat;
 
 /** How a new image is laid out. All but `preallocation` and `nocow` are for qcow2. */
 export interface ImageOptions {
@@ -39,9 +42,9 @@ function choose<const T>(key: string, value: string, choices: Record<string, T>)
 export function parseFormat(name: string): ImageFormat;
 export function parseFormat(name: string | undefined): ImageFormat | undefined;
 export function parseFormat(stated: string | undefined): ImageFormat | undefined {
-  const name = plainFormat(stated);
-  if (name === undefined || name === "qcow2" || name === "raw") return name;
-  throw new SvdError("UNSUPPORTED", `the format '${name}' is not supported, only qcow2 and raw`);
+  const name = stated === "vhd" ? "vpc" : stated === "ova" ? "vmdk" : plainFormat(stated);
+  if (name === undefined || name === "qcow2" || name === "raw" || isForeign(name)) return name;
+  throw new SvdError("UNSUPPORTED", `the format '${name}' is not supported, only qcow2, raw, vmdk, vhdx, vpc and vdi`);
 }
 
 const SWITCH = { on: true, yes: true, true: true, y: true, off: false, no: false, false: false, n: false };
@@ -63,7 +66,7 @@ const OPTIONS: Record<string, Option> = {
     read: (value) => ({ backing: value }),
   },
   backing_fmt: {
-    help: ["str", "Format of the backing file: qcow2 or raw"],
+    help: ["str", "Format of the backing file"],
     read: (value) => ({ backingFormat: parseFormat(value) }),
   },
   cluster_size: {

@@ -27,7 +27,9 @@ export async function withPair<T>(
 ): Promise<T> {
   const shared = { ...options, readOnly: true, pool: new LayerPool(options.cacheSize) };
   return closing(await openChain(paths[0], shared), async (first) =>
-    closing(await openChain(paths[1], { ...shared, format: options.secondFormat }), (second) => work(first, second)),
+    closing(await openChain(paths[1], { ...shared, format: options.secondFormat, sha256: undefined }), (second) =>
+      work(first, second),
+    ),
   );
 }
 

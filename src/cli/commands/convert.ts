@@ -2,7 +2,7 @@ import { parseSize } from "../../../format/size-text.js";
 import { convert } from "../../../tools/convert.js";
 import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
-import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FLAG } from "../flags.js";
+import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FLAG } from "../flags.js";
 import { CACHE_FLAG, SOURCE_CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
 import { noticeRawByDefault, SNAPSHOT_FLAG, snapshotName, TARGET_FLAGS } from "../target-flags.js";
@@ -35,6 +35,7 @@ export default defineCommand({
     "target-cache": { ...CACHE_FLAG.cache, default: "unsafe", describe: "Any mode but unsafe flushes a new target" },
     ...SOURCE_CACHE_FLAG,
     ...IMAGE_FLAGS,
+    ...DOWNLOAD_FLAGS,
     ...FORCE_SHARE_FLAG,
     ...PROGRESS_FLAGS,
   },

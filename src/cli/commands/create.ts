@@ -23,7 +23,7 @@ function settingsText({ format, size, backingFormat }: Created, backing?: string
     backing_file: backing,
     backing_fmt: backingFormat,
   };
-  const settings = PRINTED[format].split(" ").flatMap((item) => {
+  const settings = PRINTED[format === "raw" ? format : "qcow2"].split(" ").flatMap((item) => {
     const [key, fallback] = item.split("=");
     const value = given[key] ?? fallback;
     return value === undefined ? [] : `${key}=${SIZES.includes(key) ? parseSize(value) : value.replaceAll(",", ",,")}`;

@@ -1,7 +1,7 @@
 import { formatSize } from "../../../format/size-text.js";
 import { chainInfo, type ImageInfo, info } from "../../../tools/info.js";
 import { defineCommand } from "../command.js";
-import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
+import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
 import { snapshotLines } from "../snapshot-list.js";
 import { sourceOptions } from "../source-options.js";
 
@@ -23,7 +23,7 @@ function* linesOf(image: ImageInfo): Generator<string> {
   yield `virtual size: ${formatSize(image["virtual-size"])} (${image["virtual-size"]} bytes)`;
   yield `disk size: ${actualSize === undefined ? "unavailable" : formatSize(actualSize)}`;
   if (!image["format-specific"]) return;
-  yield `cluster_size: ${image["cluster-size"]}`;
+  if (image["cluster-size"]) yield `cluster_size: ${image["cluster-size"]}`;
   if (image["dirty-flag"]) yield "cleanly shut down: no";
   if (backing) yield `backing file: ${backing}${fullBacking === backing ? "" : ` (actual path: ${fullBacking})`}`;
   if (image["backing-filename-format"]) yield `backing file format: ${image["backing-filename-format"]}`;
@@ -39,6 +39,7 @@ export default defineCommand({
     "backing-chain": { type: "boolean", describe: "Describe every layer" },
     ...OUTPUT_FLAG,
     ...IMAGE_FLAGS,
+    ...DOWNLOAD_FLAGS,
     ...FORCE_SHARE_FLAG,
   },
   examples: [["svd info --backing-chain --output json top.qcow2", "Every layer, and the state of its index"]],

@@ -3,7 +3,7 @@ import { parseSize } from "../../../format/size-text.js";
 import { mapChain } from "../../../tools/map.js";
 import { closing, openChain } from "../../../tools/open.js";
 import { defineCommand } from "../command.js";
-import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
+import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
 import { hexRow, jsonRows } from "../range-text.js";
 import { sourceOptions } from "../source-options.js";
 
@@ -15,6 +15,7 @@ export default defineCommand({
     "max-length": { alias: "l", type: "string", describe: "How much to map (default: to the end)" },
     ...OUTPUT_FLAG,
     ...IMAGE_FLAGS,
+    ...DOWNLOAD_FLAGS,
     ...FORCE_SHARE_FLAG,
   },
   examples: [

@@ -1,0 +1,22 @@
+import type { LayerPool } from "../../driver/chain/layer-pool.js";
+import type { LinkRequest } from "../../driver/chain/open-links.js";
+import type { JobOptions } from "../../driver/job.js";
+
+/** For a source that is a download. */
+export interface DownloadOptions {
+  /** Refuse the source unless it has this SHA-256, before it is unpacked. Files that it names are not covered. */
+  sha256?: string;
+  /** The most bytes that a packed source may unpack to. Default: 1,000 times its size, and at least 8 GiB. */
+  unpackLimit?: number;
+  /** @internal A raw disk will be read once, in order, and to its end, so it can be unpacked without a copy. */
+  inOrder?: boolean;
+  /** @internal Probe an NBD export as a file would be, as qemu-img does. */
+  probeExports?: boolean;
+}
+
+/** For one layer of a chain. @internal */
+export interface ImportOptions extends LinkRequest, DownloadOptions, JobOptions {
+  pool: LayerPool;
+  confine?: string;
+  followUrls?: boolean;
+}
