@@ -68,7 +68,9 @@ async function checkAmendments(layer: Qcow2Layer, changes: Amendments, options: 
 async function changeRefcountWidth(layer: Qcow2Layer, refcountBits: number, options: SourceOptions): Promise<void> {
   const { name } = layer.file;
   const { census, refcounts, findings } = await examineRefcounts(layer, options);
-  if (findings.corruptions + findings.failures > 0) throw damagedImage(name, "its tables and refcounts disagree");
+  // Wider refcounts are the cure for those that overflow.
+  if (findings.corruptions + findings.failures > refcounts.overflows)
+    throw damagedImage(name, "its tables and refcounts disagree");
   const refcountOrder = Math.log2(refcountBits);
   for (const { start, count } of census.references.runs()) {
     if (count <= maxRefcount(refcountOrder)) continue;
@@ -79,7 +81,8 @@ async function changeRefcountWidth(layer: Qcow2Layer, refcountBits: number, opti
     );
   }
   await clearAutoclearBits(layer);
-  await rebuildRefcounts(layer, census, refcounts, refcountOrder);
+  if (await rebuildRefcounts(layer, census, refcounts, refcountOrder)) return;
+  throw new SvdError("NO_SPACE", "there is no room for the new refcounts", { file: name });
 }
 
 function withFlags(header: Header, { lazyRefcounts, dataFileRaw }: Amendments): Header {

@@ -1,12 +1,14 @@
 import { Chain } from "../driver/chain/chain.js";
 import { type Examination, examine } from "../driver/check/examine.js";
 import { type IndexVerdict, verifyIndex } from "../driver/check/index-check.js";
+import { readTrimmed } from "../driver/check/long-snapshots.js";
 import { repair } from "../driver/check/repair.js";
 import { writeSnapshotTable } from "../driver/qcow2/internal-snapshots.js";
 import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { readSnapshotTable } from "../driver/qcow2/snapshot-table.js";
 import { SvdError } from "../format/error.js";
-import { INCOMPATIBLE } from "../format/qcow2/header.js";
+import { MAX_INTERNAL_SNAPSHOTS } from "../format/qcow2/geometry.js";
+import { type Header, INCOMPATIBLE } from "../format/qcow2/header.js";
 import { editQcow2, openBareLayer } from "./edit-qcow2.js";
 import { closing, openChain, recoverImage, type SourceOptions } from "./open.js";
 
@@ -51,12 +53,27 @@ interface Outcome {
 /** Aligned, and past the end of any file. */
 const NOWHERE = 2 ** 52;
 
+/** An image with too many snapshots does not open. Their table is left as it is, and the header counts fewer. */
+async function dropLastSnapshots(path: string, { onFinding }: CheckOptions): Promise<void> {
+  const fewer = (header: Header): Header => ({ ...header, snapshotCount: MAX_INTERNAL_SNAPSHOTS });
+  await closing(await openBareLayer(path, "write", fewer), async (layer) => {
+    // A count that is merely damaged fails here.
+    await readTrimmed(layer);
+    await layer.updateHeader(fewer);
+    onFinding?.(`Discarding the snapshots after the first ${MAX_INTERNAL_SNAPSHOTS}`);
+  });
+}
+
 /** The chain; or its top alone, if only the place of its refcount table keeps that from opening. */
 async function openSubject(path: string, options: CheckOptions): Promise<Chain | Qcow2Layer> {
   try {
     return await openChain(path, { ...options, readOnly: true, quietIndex: true });
   } catch (error) {
     if (!(error instanceof SvdError && error.code === "CORRUPT" && error.file === path)) throw error;
+    if (options.repair === "all" && /claims \d+ internal snapshots$/.test(error.message)) {
+      await dropLastSnapshots(path, options);
+      return openSubject(path, options);
+    }
     if (!error.message.includes("refcount table")) throw error;
     const lost = { refcountTableOffset: NOWHERE, refcountTableClusters: 1 };
     return openBareLayer(path, options.forceShare ? "unlocked" : "read", (header) => ({ ...header, ...lost }));

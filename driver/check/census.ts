@@ -15,9 +15,17 @@ import { alignDown } from "../../format/units.js";
 import { type JobOptions, throwIfCancelled } from "../job.js";
 import { ClusterCounts } from "../qcow2/cluster-counts.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
-import { checkL1Total, isPossibleL1, type L1Place, placeOfL1, readSnapshotTable } from "../qcow2/snapshot-table.js";
+import {
+  checkL1Total,
+  isPossibleL1,
+  type L1Place,
+  placeOfL1,
+  readSnapshotTable,
+  type SnapshotTable,
+} from "../qcow2/snapshot-table.js";
 import { placesOfBitmap, readBitmapDirectory } from "../qcow2/stored-bitmaps.js";
 import { type Findings, hex } from "./findings.js";
+import { readTrimmed, type TrimmedTable } from "./long-snapshots.js";
 import { TableReader } from "./table-reader.js";
 
 /** Twice what the largest L1 table can hold. */
@@ -44,6 +52,10 @@ export class Census {
   readonly clusters = { allocated: 0, fragmented: 0, compressed: 0 };
   /** The lowest offset past the end of the file that is pointed at. The file must not grow over it. */
   firstMissing = Number.POSITIVE_INFINITY;
+  /** False if a table could not be read. A cluster without references may then be in use all the same. */
+  isWhole = true;
+  /** What would be left of a snapshot table that is too long. */
+  trimmedSnapshots: TrimmedTable | undefined;
   hasDamagedBitmaps = false;
   hasMisalignedZeroes = false;
   incompleteSnapshots = 0;
@@ -93,14 +105,6 @@ export class Census {
     return alone > 0 && this.references.get(cluster) !== alone;
   }
 
-  /** Where `sizeBytes` can be added past all that is in use. Undefined if they would stand in for missing data. */
-  roomFor(sizeBytes: number): number | undefined {
-    const { file, geometry } = this.#layer;
-    const fileEnd = file.isDevice ? 0 : Math.ceil(file.size / geometry.clusterSize);
-    const hostOffset = Math.max(fileEnd, this.references.end) * geometry.clusterSize;
-    return hostOffset + sizeBytes <= this.firstMissing ? hostOffset : undefined;
-  }
-
   #isPresent(name: string, hostOffset: number, sizeBytes: number, times: number): boolean {
     if (sizeBytes === 0 || this.isInFile(hostOffset, sizeBytes)) return true;
     this.firstMissing = Math.min(this.firstMissing, hostOffset);
@@ -109,7 +113,10 @@ export class Census {
   }
 
   #claim({ name, hostOffset, sizeBytes }: NamedRange, references = 1, owners = 1): void {
-    if (!this.#isPresent(name, hostOffset, sizeBytes, references)) return;
+    if (!this.#isPresent(name, hostOffset, sizeBytes, references)) {
+      this.isWhole = false;
+      return;
+    }
     const { clusterSize } = this.#layer.geometry;
     this.references.add(hostOffset, sizeBytes, references);
     for (let cluster = hostOffset / clusterSize; cluster * clusterSize < hostOffset + sizeBytes; cluster++) {
@@ -122,7 +129,8 @@ export class Census {
     const { header, geometry, file } = this.#layer;
     if (header.snapshotCount === 0) return [];
     if (geometry.hasDataFile) this.#findings.corruption("an image with a data file has internal snapshots");
-    const table = await unlessDamaged(readSnapshotTable(this.#layer), (reason) => this.#findings.failure(reason));
+    const table = await this.#readSnapshots();
+    if (table?.snapshots.length !== header.snapshotCount) this.isWhole = false;
     if (!table) return [];
     checkL1Total(file.name, table.snapshots);
     this.#claim(table.place);
@@ -130,8 +138,20 @@ export class Census {
     return table.snapshots.filter((snapshot) => {
       if (isPossibleL1(snapshot, geometry.clusterSize)) return true;
       this.#findings.corruption(`snapshot ${snapshot.id} (${snapshot.name}): its L1 table is misplaced or too large`);
+      this.isWhole = false;
       return false;
     });
+  }
+
+  async #readSnapshots(): Promise<SnapshotTable | undefined> {
+    let reason = "";
+    const table = await unlessDamaged(readSnapshotTable(this.#layer), (damage) => {
+      reason = damage;
+    });
+    if (table) return table;
+    this.trimmedSnapshots = await unlessDamaged(readTrimmed(this.#layer), () => {});
+    this.#findings.failure(this.trimmedSnapshots ? `${reason}; -r all discards what is too much` : reason);
+    return this.trimmedSnapshots;
   }
 
   async #countBitmaps(): Promise<void> {
@@ -143,6 +163,7 @@ export class Census {
     };
     const places = await unlessDamaged(find(), (reason) => this.#findings.corruption(reason));
     this.hasDamagedBitmaps = !places;
+    this.isWhole &&= !this.hasDamagedBitmaps;
     for (const place of places ?? []) this.#claim(place);
   }
 
@@ -157,10 +178,12 @@ export class Census {
       const fault = (what: string): void =>
         this.#findings.corruption(`entry ${l1Index} of the L1 table at 0x${hex(place.hostOffset)} ${what}`);
       if (entry.reservedBits) fault("has reserved bits set");
-      // The cluster that it points into is most likely the table, whose data must not pass for leaks.
+      // The cluster that it points into is most likely the table.
       const hostOffset = alignDown(entry.hostOffset, geometry.clusterSize);
       if (hostOffset !== entry.hostOffset) fault("does not point at the start of a cluster");
-      if (hostOffset === 0 || !this.#isPresent("L2 table", hostOffset, geometry.clusterSize, 1)) continue;
+      const isMissing = hostOffset > 0 && !this.#isPresent("L2 table", hostOffset, geometry.clusterSize, 1);
+      if (isMissing || hostOffset !== entry.hostOffset) this.isWhole = false;
+      if (isMissing || hostOffset === 0) continue;
       const table = this.l2Tables.get(hostOffset);
       if (table) {
         table.references++;

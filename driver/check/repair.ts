@@ -1,5 +1,5 @@
-// Repairs one qcow2 file without changing what its disk reads as. The order is entries, refcounts, copied
-// flags, and last the dirty and corrupt bits. Each step starts from a new census, so after a crash a second
+// Repairs one qcow2 file without changing what its disk reads as. The order is snapshots, entries, refcounts,
+// copied flags, and last the dirty and corrupt bits. Each step starts from a new census, so after a crash a second
 // repair carries on.
 import { SvdError } from "../../format/error.js";
 import { withBitmaps } from "../../format/qcow2/bitmap.js";
@@ -9,7 +9,9 @@ import type { Qcow2Layer } from "../qcow2/layer.js";
 import type { Census } from "./census.js";
 import { type Examination, examine, examineRefcounts, wrongFlags } from "./examine.js";
 import { type CheckJob, Findings, hex } from "./findings.js";
+import { storeTrimmed } from "./long-snapshots.js";
 import { rebuildRefcounts } from "./new-refcounts.js";
+import { Room } from "./room.js";
 import { describeMismatch } from "./stored-refcounts.js";
 import { TableReader } from "./table-reader.js";
 
@@ -23,6 +25,7 @@ export interface Repaired {
 }
 
 const UNCLEAN = INCOMPATIBLE.dirty | INCOMPATIBLE.corrupt;
+const USUAL_REFCOUNT_ORDER = 4;
 
 /** Before a change made without a writer: gives up the index, and the features that we do not know. */
 export async function clearAutoclearBits(layer: Qcow2Layer): Promise<void> {
@@ -31,17 +34,18 @@ export async function clearAutoclearBits(layer: Qcow2Layer): Promise<void> {
 }
 
 /** Copies each table that guest data points into, and returns where to, by cluster. */
-async function copyOverlaid({ file, geometry }: Qcow2Layer, census: Census): Promise<Map<number, number>> {
+async function copyOverlaid(layer: Qcow2Layer, census: Census): Promise<Map<number, number>> {
+  const { file, geometry } = layer;
+  const room = new Room(layer, census);
   const { clusterSize } = geometry;
   const copies = new Map<number, number>();
   for (const { start, end } of census.metadata.runs()) {
     for (let cluster = start; cluster < end; cluster++) {
-      const hostOffset = census.isOverlaid(cluster) && !census.contested.has(cluster) && census.roomFor(clusterSize);
+      const hostOffset = census.isOverlaid(cluster) && !census.contested.has(cluster) && room.take(1);
       if (!hostOffset) continue;
       const bytes = Buffer.alloc(clusterSize);
       await file.read(cluster * clusterSize, bytes);
       await file.write(hostOffset, bytes);
-      census.references.add(hostOffset, clusterSize);
       copies.set(cluster, hostOffset);
     }
   }
@@ -70,7 +74,7 @@ class Repair {
     const layer = this.#layer;
     const look = (): Promise<Examination> => examineRefcounts(layer, this.#job);
     let now = await look();
-    // Clusters that unreadable structures point at would pass for leaks.
+    if (this.#all && (await this.#trimSnapshots(now.census))) now = await look();
     if (now.findings.failures > 0 || (now.census.hasDamagedBitmaps && !this.#all)) return true;
     if (now.refcounts.needsRebuild && !this.#all) return false;
     if (now.findings.corruptions + now.findings.leaks > 0) await clearAutoclearBits(layer);
@@ -83,6 +87,20 @@ class Repair {
   #fixed(what: string): void {
     this.#log.tell(`Repairing ${what}`);
     this.corruptionsFixed++;
+  }
+
+  /** Returns whether it changed anything. */
+  async #trimSnapshots(census: Census): Promise<boolean> {
+    const layer = this.#layer;
+    const table = census.trimmedSnapshots;
+    if (!table) return false;
+    const dropped = layer.header.snapshotCount - table.snapshots.length;
+    await clearAutoclearBits(layer);
+    const room = new Room(layer, census);
+    if (!(await storeTrimmed(layer, table, (clusters) => room.take(clusters)))) return false;
+    if (table.shortened > 0) this.#fixed(`${table.shortened} snapshots, by discarding extra data past 1 KiB`);
+    if (dropped > 0) this.#fixed(`the snapshot table, by discarding the last ${dropped} snapshots`);
+    return true;
   }
 
   /** Returns whether it changed anything. */
@@ -123,21 +141,23 @@ class Repair {
 
   /** Returns whether it changed anything. */
   async #mendRefcounts({ census, refcounts, findings, refcountErrors }: Examination): Promise<boolean> {
-    if (refcounts.needsRebuild) {
-      const rebuilt = await rebuildRefcounts(this.#layer, census, refcounts);
-      this.#log.tell(
-        rebuilt ? "Rebuilding refcount structure" : "ERROR new refcounts would take the place of missing data",
-      );
+    const { header } = this.#layer;
+    const widens = this.#all && refcounts.overflows > 0 && header.version >= 3;
+    if (refcounts.needsRebuild || widens) {
+      const order = widens ? Math.max(USUAL_REFCOUNT_ORDER, header.refcountOrder + 1) : header.refcountOrder;
+      const rebuilt = await rebuildRefcounts(this.#layer, census, refcounts, order);
+      this.#log.tell(rebuilt ? "Rebuilding refcount structure" : "ERROR there is no room for new refcounts");
       if (!rebuilt) return true;
+      if (widens) this.#log.tell(`Widening refcounts to ${2 ** order} bits`);
       this.leaksFixed += findings.leaks;
       this.corruptionsFixed += refcountErrors;
       return true;
     }
-    const isWhole = census.firstMissing === Number.POSITIVE_INFINITY;
+    const lacksNothing = census.firstMissing === Number.POSITIVE_INFINITY;
     const before = this.leaksFixed + this.corruptionsFixed;
     await refcounts.correct((mismatch) => {
       // It would become a leak as soon as the file grew.
-      if (!refcounts.isCounted(mismatch)) return isWhole;
+      if (!refcounts.isCounted(mismatch)) return lacksNothing;
       const isLeak = mismatch.stored > mismatch.expected;
       if (!isLeak && !this.#all) return false;
       this.#log.tell(`Repairing ${describeMismatch(mismatch)}`);

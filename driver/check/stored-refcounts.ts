@@ -24,6 +24,8 @@ export function describeMismatch({ cluster, stored, expected }: Mismatch): strin
 export class StoredRefcounts {
   /** A cluster in use counts as free, or the structures are damaged: they may lie on anything, and cannot be written. */
   needsRebuild = false;
+  /** How many references the refcounts are too narrow to hold. */
+  overflows = 0;
   /** Past the last cluster that is in use or has a refcount. */
   imageEnd = 0;
   /** The clusters of the refcount table and blocks, which the census now includes. */
@@ -37,6 +39,7 @@ export class StoredRefcounts {
   readonly #differing: ClusterCounts;
   /** A crash can leave refcounts past the end of the file. Like qemu-img, we do not count those. */
   #countedEnd = 0;
+  #believed = 0;
 
   private constructor(layer: Qcow2Layer, census: Census) {
     this.#layer = layer;
@@ -146,7 +149,9 @@ export class StoredRefcounts {
       for (let i = 0, cluster = index * refcountBlockEntries; i < refcountBlockEntries; i++, cluster++) {
         const stored = readRefcount(block, i, refcountOrder);
         if (stored === 0 && cluster >= this.#countedEnd) continue;
-        if (stored !== this.#expected(cluster)) this.#differing.set(cluster, stored + 1);
+        const excess = stored - this.#expected(cluster);
+        if (excess > 0 && !this.#census.isWhole && cluster < this.#countedEnd) this.#believe(cluster, excess);
+        else if (excess !== 0) this.#differing.set(cluster, stored + 1);
       }
     }
     for (const { start, end } of this.#census.references.runs()) {
@@ -156,10 +161,20 @@ export class StoredRefcounts {
     }
   }
 
+  /** Takes references for granted that may come from a table which could not be read, so that no repair frees them. */
+  #believe(cluster: number, excess: number): void {
+    const { references, metadata } = this.#census;
+    references.set(cluster, references.get(cluster) + excess);
+    if (metadata.get(cluster) > 0) metadata.set(cluster, metadata.get(cluster) + excess);
+    this.#believed++;
+  }
+
   #report(findings: Findings): void {
     const { references } = this.#census;
+    if (this.#believed > 0) findings.tell(`${this.#believed} clusters may belong to a table that cannot be read.`);
     for (const { start, end, count } of references.runs()) {
       for (let cluster = start; cluster < end && count > this.#most; cluster++) {
+        this.overflows += count - this.#most;
         findings.corruption(
           `cluster ${cluster} has ${count} references, too many for its refcount`,
           count - this.#most,
