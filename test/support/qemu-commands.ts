@@ -11,11 +11,12 @@ export const imageOptions = fc.constantFrom(
   "cluster_size=4k,refcount_bits=4",
   "cluster_size=16k,compat=0.10",
   "cluster_size=32k,extended_l2=on",
+  "cluster_size=128k,extended_l2=on",
   "cluster_size=256k,compression_type=zstd",
   "cluster_size=8k,preallocation=metadata",
 );
 
-const SIZES = ["3M", "3M", "3M", "2049k", "4195840", "300k"];
+const SIZES = ["3M", "3M", "3M", "2049k", "4195840", "300k", "1049600", "130560"];
 const NAMES = ["one", "two"];
 
 const newest = (images, pick) => pick([...images, ...images.slice(-2), ...images.slice(-1)]);
