@@ -1,6 +1,6 @@
 // Bundles the CLI and the library. Each command is a chunk of its own, loaded on demand.
 import { chmodSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { basename, resolve } from "node:path";
+import { basename, relative, resolve } from "node:path";
 import { build } from "esbuild";
 
 const { dependencies, version } = JSON.parse(readFileSync("package.json", "utf8"));
@@ -48,22 +48,33 @@ const options = {
 // to load at every start. It stays in one if every entry point imports all of it.
 const CORE = "server/serve.ts";
 const { inputs, outputs } = (await build({ ...options, write: false, metafile: true })).metafile;
-const core = new Set([CORE]);
-for (const file of core) {
-  for (const { path, kind, external } of inputs[file].imports) {
-    if (kind === "import-statement" && !external) core.add(path);
+function withImports(...files) {
+  const all = new Set(files);
+  for (const file of all) {
+    for (const { path, kind, external } of inputs[file].imports) {
+      if (kind === "import-statement" && !external) all.add(path);
+    }
   }
+  return all;
 }
+const core = withImports(CORE);
+// So too for what the commands share with the CLI's start, and with each other.
+const MAIN = options.entryPoints.svd;
+const shell = [...withImports(MAIN, "src/cli/source-options.ts")].filter(
+  (file) => file !== MAIN && file.startsWith("src/"),
+);
 const importers = Object.values(outputs)
   .map(({ entryPoint }) => entryPoint)
-  .filter((file) => file && !core.has(file) && !file.endsWith(".worker.ts"))
-  .map((file) => resolve(file));
+  .filter((file) => file && !core.has(file) && !file.endsWith(".worker.ts"));
 const wholeCore = {
   name: "whole-core",
   setup(bundler) {
     bundler.onLoad({ filter: /\.ts$/ }, ({ path }) => {
-      if (!importers.includes(path)) return undefined;
-      return { contents: `${readFileSync(path, "utf8")}\nimport ${JSON.stringify(resolve(CORE))};`, loader: "ts" };
+      const file = relative(".", path);
+      if (!importers.includes(file)) return undefined;
+      const added = [CORE, ...(file.startsWith("src/cli/") ? shell : [])];
+      const imports = added.map((each) => `import ${JSON.stringify(resolve(each))};`).join("\n");
+      return { contents: `${readFileSync(path, "utf8")}\n${imports}`, loader: "ts" };
     });
   },
 };

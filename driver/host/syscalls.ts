@@ -10,7 +10,7 @@ const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
 const [F_RDLCK, F_WRLCK, F_UNLCK] = [0, 1, 2];
 const [SEEK_END, SEEK_DATA, SEEK_HOLE] = [2, 3, 4];
-const RLIMIT_NOFILE = 7;
+const [RLIMIT_NOFILE, RLIMIT_AS] = [7, 9];
 const CLOCK_REALTIME_COARSE = 5;
 const SYNC_FILE_RANGE_WRITE = 2;
 const MAP_PRIVATE = 2;
@@ -38,6 +38,8 @@ export interface Linux {
   /** Unlike Node's, it follows `from` if that is a link, and so can give a name to an open file that has none. */
   link(from: string, to: string): void;
   openFileLimit(): number;
+  /** In bytes. Without a limit, more than could ever be mapped. */
+  addressSpaceLimit(): number;
   /** Lets a thread that waits for this core have it. */
   yieldCore(): void;
   /** The clock that file times are taken from, in nanoseconds. */
@@ -116,6 +118,10 @@ function bind(): Linux {
     },
     openFileLimit() {
       getrlimit(RLIMIT_NOFILE, pair);
+      return Number(pair[0]);
+    },
+    addressSpaceLimit() {
+      getrlimit(RLIMIT_AS, pair);
       return Number(pair[0]);
     },
     yieldCore: libc.func("int sched_yield()"),

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { constants } from "node:os";
-import { addressSpaceLeft } from "../../driver/host/address-space.js";
+import { linux } from "../../driver/host/syscalls.js";
 import type { Progress } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { GiB } from "../../format/units.js";
@@ -84,7 +84,7 @@ function fail(error: unknown): never {
 async function start(): Promise<number> {
   keepPipesBlocking();
   keepNamesWhole();
-  if (addressSpaceLeft() < ROOMY_BYTES) (await import("./process/tight-memory.js")).fitAddressSpace();
+  if (linux && linux.addressSpaceLimit() < ROOMY_BYTES) (await import("./process/tight-memory.js")).fitAddressSpace();
   // A server that has gone into the background is given its words here, since Node would mangle them.
   return main(process.env.SVD_FORKED ? JSON.parse(process.env.SVD_FORKED) : typedArguments());
 }

@@ -1,5 +1,5 @@
 // What Node cannot do with signals.
-import { fstatSync, readdirSync } from "node:fs";
+import { readdirSync, statSync } from "node:fs";
 import { constants } from "node:os";
 import { loadLibc } from "../../../driver/host/libc.js";
 import { linux } from "../../../driver/host/syscalls.js";
@@ -39,17 +39,10 @@ function pipeOfSignals(signals: number[]): number | undefined {
   const uv = koffi.load(null as never);
   const loopBytes = uv.func("size_t uv_loop_size()")();
   const [loop, ...handles] = [0, ...signals].map(() => koffi.alloc("char", loopBytes));
-  const isPipe = (fd: number): boolean => {
-    try {
-      return fstatSync(fd).isFIFO();
-    } catch {
-      return false;
-    }
-  };
-  const descriptors = (): number[] => readdirSync("/proc/self/fd").map(Number);
-  const before = descriptors();
+  const before = readdirSync("/proc/self/fd");
   if (uv.func("int uv_loop_init(void *)")(loop) !== 0) return undefined;
-  const ends = descriptors().filter((fd) => !before.includes(fd) && isPipe(fd));
+  const opened = readdirSync("/proc/self/fd").filter((fd) => !before.includes(fd));
+  const ends = opened.filter((fd) => statSync(`/proc/self/fd/${fd}`, { throwIfNoEntry: false })?.isFIFO()).map(Number);
   if (ends.length !== 2) return undefined;
   const [init, start] = ["int uv_signal_init(void *, void *)", "int uv_signal_start(void *, void *, int)"].map(
     (prototype) => uv.func(prototype),

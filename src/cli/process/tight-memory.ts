@@ -1,6 +1,6 @@
 // Node reserves some 650 MiB of addresses, and glibc 64 MiB more for each thread that allocates. Under a limit, the next
 // allocation then fails inside V8 or zlib, which crash. glibc can be told otherwise only before a program starts.
-import { readdirSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { constants } from "node:os";
 import { addressSpaceLeft } from "../../../driver/host/address-space.js";
 import { loadLibc } from "../../../driver/host/libc.js";
@@ -32,7 +32,7 @@ function startAgainWith(name: string, value: string): void {
 }
 
 export function fitAddressSpace(): void {
-  if (process.env.MALLOC_ARENA_MAX !== "1") startAgainWith("MALLOC_ARENA_MAX", "1");
+  if (process.env.MALLOC_ARENA_MAX !== "1" && existsSync("/proc/self/environ")) startAgainWith("MALLOC_ARENA_MAX", "1");
   if (addressSpaceLeft() >= LEAST_BYTES) return;
   throw new SvdError("LIMIT", "the limit on address space (ulimit -v) leaves too little to work in", {
     hint: "Raise it to 1 GiB. Node reserves most of that, and uses little of it.",
