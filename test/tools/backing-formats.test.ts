@@ -1,6 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { amend, commit, create, info } from "../../src/index.js";
+import { commit, create, info } from "../../src/index.js";
+import { amend } from "../../tools/amend.js";
 import { closing, openDisk } from "../../tools/open.js";
 import { tree } from "../../tools/tree.js";
 import { expectSameBytes, readDisk } from "../support/bytes.js";
