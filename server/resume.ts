@@ -32,7 +32,7 @@ export async function openCurrentTop(image: string, options: OpenOptions): Promi
     if (identity !== undefined && identity !== notes[0].identity && positionOf(chain, image) < 0) {
       refuse("but this file has been replaced or copied since, and is no longer one of its layers");
     }
-    if (outdatedNote) await (await import("./control/note-writer.js")).removeNote(top);
+    if (outdatedNote) await (await import("../tools/note-writer.js")).removeNote(top);
     // Only now that the file is locked can nobody freeze it.
     if (await readNote(top)) throw new SvdError("CONFLICT", "a snapshot has just frozen this layer", { file: top });
   } catch (error) {

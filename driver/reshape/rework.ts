@@ -2,6 +2,7 @@
 // and leaving the chain frozen and indexed however the job ends. Until then, requests go on through the old
 // layers. That is sound because no job changes what the top reads as, or frees a cluster that it reads from.
 import { SvdError, toSvdError } from "../../format/error.js";
+import { decodeName } from "../../format/file-name.js";
 import { AUTOCLEAR, type Header, withBacking } from "../../format/qcow2/header.js";
 import { withIndex } from "../../format/svd/extension.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
@@ -161,7 +162,7 @@ export class Rework implements Paced {
     const store = async (): Promise<void> => {
       await storeBacking(writer, backing).catch((error: unknown) => {
         // If only the flush has failed, the header has changed all the same.
-        if (writer.layer.header.backingName?.toString() !== backing.name) throw error;
+        if (decodeName(writer.layer.header.backingName) !== backing.name) throw error;
         failure = error;
       });
       this.#next = next;

@@ -2,11 +2,11 @@
 import type { Chain } from "../../driver/chain/chain.js";
 import { throwIfCancelled } from "../../driver/job.js";
 import type { SnapshotResult } from "../../tools/control/api.js";
+import { checkNotable, noteSnapshot, removeNote } from "../../tools/note-writer.js";
 import { prepareLiveSnapshot } from "../../tools/snapshot.js";
 import { snapshotTogether, type TogetherOptions } from "../../tools/snapshot-together.js";
 import { realPlace } from "../../tools/top-note.js";
 import type { Served } from "../exports.js";
-import { checkNotable, noteSnapshot, removeNote } from "./note-writer.js";
 
 export interface SnapshotTarget {
   served: Served;

@@ -9,9 +9,9 @@ import { SvdError, toSvdError } from "../../format/error.js";
 import { commit } from "../../tools/commit.js";
 import type { JobRequest } from "../../tools/control/api.js";
 import { drop } from "../../tools/drop.js";
+import { checkNotable, noteCommit, removeNote, shortenNote } from "../../tools/note-writer.js";
 import { stream } from "../../tools/stream.js";
 import { realPlace } from "../../tools/top-note.js";
-import { checkNotable, noteCommit, removeNote, shortenNote } from "./note-writer.js";
 
 /** Deletes the file of a layer that has left its chain, unless something still has it open. */
 async function deleteLayer(path: string): Promise<void> {

@@ -2,7 +2,7 @@ import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symli
 import { expect, test } from "vitest";
 import { settleAll } from "../../driver/job.js";
 import { KiB } from "../../format/units.js";
-import { snapshotTogether } from "../../server/control/live-snapshot.js";
+import { snapshotToNewTops } from "../../server/control/live-snapshot.js";
 import { merge } from "../../server/control/merge.js";
 import { openCurrentTop } from "../../server/resume.js";
 import { create, serve } from "../../src/index.js";
@@ -124,7 +124,7 @@ async function liveThrough(at, ledger, now, onFailure = (error) => Promise.rejec
   const frozen = [];
   const snapshot = async (name) => {
     const { path } = chain;
-    await snapshotTogether([{ served, chain, newTop: at(name) }]);
+    await snapshotToNewTops([{ served, chain, newTop: at(name) }], {});
     frozen.push({ path, from: now(), until: Number.POSITIVE_INFINITY });
   };
   const commit = (base) => {

@@ -1,20 +1,12 @@
 // Changes the notes of top-note.ts. Each change is atomic, and durable when it returns.
 import { lstatSync, statSync } from "node:fs";
 import { dirname, relative } from "node:path";
-import { host } from "../../driver/host/calls.js";
-import { shareEventLoop } from "../../driver/host/event-loop.js";
-import { PendingFile } from "../../driver/host/pending-file.js";
-import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
-import type { ImageFormat } from "../../tools/new-image/options.js";
-import {
-  followNotes,
-  identityOf,
-  NOTE_VERSION,
-  notePath,
-  readNote,
-  realPlace,
-  type TopNote,
-} from "../../tools/top-note.js";
+import { host } from "../driver/host/calls.js";
+import { shareEventLoop } from "../driver/host/event-loop.js";
+import { PendingFile } from "../driver/host/pending-file.js";
+import { errnoOf, SvdError, toSvdError } from "../format/error.js";
+import type { ImageFormat } from "./new-image/options.js";
+import { followNotes, identityOf, NOTE_VERSION, notePath, readNote, realPlace, type TopNote } from "./top-note.js";
 
 interface Top {
   path: string;

@@ -1,7 +1,7 @@
 import { readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { giveWay, inBriefTurns } from "../../driver/host/event-loop.js";
-import { noteSnapshot } from "../../server/control/note-writer.js";
+import { noteSnapshot } from "../../tools/note-writer.js";
 import { notePath } from "../../tools/top-note.js";
 import { scratch } from "../support/scratch.js";
 
