@@ -21,7 +21,7 @@ const LONGEST_ZSTD_HEADER = 18;
 const WINDOW_BYTES = 4 * KiB;
 
 export function cutShort(packing: Packing): SvdError {
-  return new SvdError("CORRUPT", `the ${packing} data is cut short`, { hint: "Did the download finish?" });
+  return new SvdError("CORRUPT", `damaged ${packing} data: it is cut short`, { hint: "Did the download finish?" });
 }
 
 function* varints(index: Buffer): Generator<number> {

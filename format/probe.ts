@@ -5,7 +5,9 @@ import { SECTOR_SIZE } from "./units.js";
 /** Every signature lies within this many bytes. */
 export const PROBE_BYTES = SECTOR_SIZE;
 
-const SIGNATURES: [format: string, offset: number, magic: string][] = [
+type Signature = [format: string, offset: number, magic: string];
+
+const SIGNATURES: Signature[] = [
   ["qcow", 0, "QFI\xfb\0\0\0\x01"],
   ["qcow2", 0, "QFI\xfb"],
   ["qed", 0, "QED\0"],
@@ -23,8 +25,8 @@ const SIGNATURES: [format: string, offset: number, magic: string][] = [
   ["xz", 0, "\xfd7zXZ\0"],
   ["gzip", 0, "\x1f\x8b\x08"],
   ["zstd", 0, "\x28\xb5\x2f\xfd"],
-  // The skippable frame that pzstd begins with.
-  ["zstd", 0, "\x50\x2a\x4d\x18\x04\0\0\0"],
+  // A skippable frame, as pzstd begins with. Its magic has 16 forms.
+  ...[..."PQRSTUVWXYZ[\\]^_"].map((first): Signature => ["zstd", 0, `${first}\x2a\x4d\x18`]),
   ["zip", 0, "PK\x03\x04"],
   ["7z", 0, "7z\xbc\xaf\x27\x1c"],
   ["tar", 257, "ustar"],

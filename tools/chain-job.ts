@@ -3,7 +3,7 @@ import { backingPath, identify } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import type { Job } from "../driver/chain/maintenance.js";
 import { nameAcross } from "../driver/chain/naming.js";
-import type { Link } from "../driver/chain/open-links.js";
+import { fileIdOf, type Link } from "../driver/chain/open-links.js";
 import type { Shape } from "../driver/chain/shape.js";
 import type { Disk } from "../driver/disk.js";
 import { inBriefTurns } from "../driver/host/event-loop.js";
@@ -77,9 +77,8 @@ export function findLayer(links: readonly Link[], name: string): number {
   const asPath = identify(name);
   const ids = new Map<string, string | undefined>();
   const matches = [...links.keys()].filter((position) => {
-    const { layer, path } = links[position];
-    if (!layer.file) return path === name;
-    const { id } = layer.file.descriptor.state;
+    const id = fileIdOf(links[position]);
+    if (id === undefined) return links[position].path === name;
     if (id === asPath) return true;
     if (position === links.length - 1) return false;
     const fromChild = backingPath(links[position + 1].path, name);

@@ -1,5 +1,7 @@
 // Snapshots inside one qcow2 file.
 import { Chain } from "../driver/chain/chain.js";
+import type { LayerPool } from "../driver/chain/layer-pool.js";
+import { DerivedFile, FilePart } from "../driver/host/derived-file.js";
 import { HostFile } from "../driver/host/file.js";
 import { applySnapshot, createSnapshot, deleteSnapshot } from "../driver/qcow2/internal-snapshots.js";
 import { Qcow2Layer, readHeader } from "../driver/qcow2/layer.js";
@@ -10,6 +12,15 @@ import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
 import { editQcow2 } from "./edit-qcow2.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
 import { describeSnapshot, type InternalSnapshotInfo } from "./snapshot-info.js";
+
+/** What is packed or remote has no path, and is shared instead. */
+function openAgain(layer: Qcow2Layer, pool: LayerPool): HostFile {
+  const { file } = layer;
+  const { name, descriptor } = file;
+  if (!(file instanceof DerivedFile)) return new HostFile(descriptor.path, descriptor.access, { name });
+  pool.retain(layer);
+  return new FilePart(name, file, 0, file.size, () => void pool.release([layer]));
+}
 
 /** Opens an internal snapshot, read-only, with the image's backing chain. */
 export async function openInternalSnapshot(
@@ -25,7 +36,7 @@ export async function openInternalSnapshot(
     const header = { ...top.header, l1TableOffset, l1Size, size: diskSize };
     // The changed bytes give the snapshot a stamp other than the image's.
     const stored = { ...(await readHeader(top.file)), header, bytes: encodeHeader(header, 0) };
-    const file = new HostFile(top.file.descriptor.path, top.file.descriptor.access, { name: path });
+    const file = openAgain(top, pool);
     let layer: Qcow2Layer;
     try {
       layer = new Qcow2Layer(file, stored, pool.cache);

@@ -7,7 +7,7 @@ import { SvdError } from "../../format/error.js";
 import { decodeName } from "../../format/file-name.js";
 import { EXTENSION, findExtension } from "../../format/qcow2/header.js";
 import { asFileName, backingPath, identify, isUrl, unlessUnreachable } from "./backing-name.js";
-import type { Link } from "./open-links.js";
+import { fileIdOf, type Link } from "./open-links.js";
 
 const real = (path: string): string | undefined => unlessUnreachable(() => realpathSync.native(path));
 const isLink = (path: string): boolean => unlessUnreachable(() => lstatSync(path).isSymbolicLink()) ?? false;
@@ -18,8 +18,9 @@ function backingNameOf({ layer }: Link): string | undefined {
 }
 
 /** Whether `path` leads to the file of a link, as it did when that was opened. */
-function leadsTo(path: string, { layer }: Link): boolean {
-  return !layer.file || identify(path) === layer.file.descriptor.state.id;
+function leadsTo(path: string, link: Link): boolean {
+  const id = fileIdOf(link);
+  return id === undefined || identify(path) === id;
 }
 
 /** Whether the top of `links` would find the same files if it were opened as `path`. */

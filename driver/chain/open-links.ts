@@ -52,6 +52,11 @@ export function checkDepth(depth: number, file: string): void {
   if (depth > MAX_DEPTH) throw new SvdError("LIMIT", `the chain has more than ${MAX_DEPTH} layers`, { file });
 }
 
+/** Tells the file that the link's path leads to from any other. Undefined if the path is not simply that of a file. */
+export function fileIdOf({ layer, path, wrappers }: Link): string | undefined {
+  return isUrl(path) || wrappers?.length ? undefined : layer.files[0]?.descriptor.state.id;
+}
+
 /** Refuses a layer that its name and format would not lead to again, or only by unpacking it at every start. */
 export function checkCanBeBase({ layer, path, wrappers = [] }: Link): void {
   if (wrappers.every((wrapper) => wrapper === "tar" && isForeign(layer.format))) return;

@@ -57,7 +57,7 @@ function load(name: string, linuxVersions: string[]): ReturnType<typeof koffi.lo
 }
 
 export function damagedData(packing: Packing): SvdError {
-  return new SvdError("CORRUPT", `the ${packing} data is damaged`);
+  return new SvdError("CORRUPT", `damaged ${packing} data`);
 }
 
 function tooMuchMemory(): SvdError {

@@ -36,7 +36,7 @@ function checked<T>(body: unknown, required: Record<string, Kind>, optional: Rec
 export function parseNewExport(body: unknown): NewExport {
   const flags = { readOnly: FLAG, throwaway: FLAG, persistent: FLAG };
   const settings = {
-    format: oneOf("qcow2", "raw"),
+    format: oneOf("qcow2", "raw", "vmdk", "vhdx", "vpc", "vdi"),
     description: TEXT,
     bitmaps: TEXTS,
     vhostUserPath: PATH,

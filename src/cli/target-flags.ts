@@ -5,7 +5,11 @@ import type { SnapshotOption } from "../../tools/copy/sources.js";
 import { splitOptions } from "../../tools/new-image/options.js";
 
 export const TARGET_FLAGS = {
-  "target-format": { alias: "O", type: "string", describe: "Format of the target: qcow2 or raw (default: raw)" },
+  "target-format": {
+    alias: "O",
+    type: "string",
+    describe: "Format of the target: qcow2, raw, vmdk or vpc (default: raw)",
+  },
   "target-format-options": {
     alias: "o",
     type: "string",

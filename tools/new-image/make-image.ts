@@ -75,7 +75,10 @@ export function checkImageOptions(
     throw new SvdError("INVALID_ARGUMENT", reason, { file });
   };
   const { preallocation = "off", nocow: _, ...qcow2Options } = options;
-  if (format === "qcow2") return;
+  if (format === "qcow2") {
+    const foreign = (["subformat", "adapterType", "hardwareVersion", "forceSize"] as const).find((key) => options[key]);
+    return foreign && refuse(`a qcow2 image has no option ${foreign}`);
+  }
   if (format !== "raw") {
     const hint = "svd makes qcow2 and raw images, and `svd convert` also vmdk and vpc for uploading.";
     throw new SvdError("UNSUPPORTED", `a ${format} image cannot be made this way`, { file, hint });

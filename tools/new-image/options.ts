@@ -8,7 +8,7 @@ import { parseSize } from "../../format/size-text.js";
 /** `vpc` is VHD. All can be read; `convert` can also make `vmdk` and `vpc`. */
 export type ImageFormat = "qcow2" | "raw" | ForeignFormat;
 
-/** How a new image is laid out. All but `preallocation` and `nocow` are for qcow2. */
+/** How a new image is laid out. `preallocation` and `nocow` are for qcow2 and raw, and the rest for qcow2 unless they say. */
 export interface ImageOptions {
   /** A power of two from 512 B to 2 MiB. Default: 64 KiB. */
   clusterSize?: number;
@@ -26,6 +26,14 @@ export interface ImageOptions {
   dataFileRaw?: boolean;
   /** Turn off copy-on-write for the file, where the file system has it (btrfs). */
   nocow?: boolean;
+  /** Only `streamOptimized` for vmdk, and only `fixed` for vpc. */
+  subformat?: string;
+  /** For vmdk. Default: ide. */
+  adapterType?: "ide" | "lsilogic" | "buslogic" | "legacyESX";
+  /** For vmdk. Default: 4. */
+  hardwareVersion?: number;
+  /** @internal For vpc, whose size is always exact. */
+  forceSize?: boolean;
 }
 
 export interface ParsedOptions extends ImageOptions {
@@ -56,11 +64,24 @@ function refuseEncryption(): never {
 interface Option {
   /** The kind of value, and what it means. */
   help: [value: string, meaning: string];
-  alsoRaw?: true;
+  /** Default: qcow2 alone. */
+  formats?: ImageFormat[];
   read(value: string, key: string): ParsedOptions;
 }
 
 const OPTIONS: Record<string, Option> = {
+  adapter_type: {
+    help: ["str", "ide (default), lsilogic, buslogic or legacyESX"],
+    formats: ["vmdk"],
+    read: (value, key) => ({
+      adapterType: choose(key, value, {
+        ide: "ide",
+        lsilogic: "lsilogic",
+        buslogic: "buslogic",
+        legacyESX: "legacyESX",
+      }),
+    }),
+  },
   backing_file: {
     help: ["str", "Backing file, relative to the image's folder"],
     read: (value) => ({ backing: value }),
@@ -76,6 +97,11 @@ const OPTIONS: Record<string, Option> = {
   compat: {
     help: ["str", "1.1 or v3 (default); 0.10 or v2, which holds no index"],
     read: (value, key) => ({ version: choose(key, value, { "0.10": 2, v2: 2, "1.1": 3, v3: 3 }) }),
+  },
+  compat6: {
+    help: ["bool (on/off)", "The same as hwversion=6"],
+    formats: ["vmdk"],
+    read: (value, key) => (choose(key, value, SWITCH) ? { hardwareVersion: 6 } : {}),
   },
   compression_type: {
     help: ["str", "Codec of compressed clusters: zlib (default) or zstd"],
@@ -99,11 +125,21 @@ const OPTIONS: Record<string, Option> = {
   },
   extent_size_hint: {
     help: ["size", "Accepted for qemu-img's sake; no effect"],
-    alsoRaw: true,
+    formats: ["qcow2", "raw"],
     read(value, key) {
       parseSize(value, key);
       return {};
     },
+  },
+  force_size: {
+    help: ["bool (on/off)", "No effect: the size is never rounded to a geometry"],
+    formats: ["vpc"],
+    read: (value, key) => ({ forceSize: choose(key, value, SWITCH) }),
+  },
+  hwversion: {
+    help: ["num", "VMware's hardware version (default: 4)"],
+    formats: ["vmdk"],
+    read: (value, key) => ({ hardwareVersion: parseSize(value, key) }),
   },
   lazy_refcounts: {
     help: ["bool (on/off)", "Let QEMU put off refcount updates"],
@@ -111,12 +147,12 @@ const OPTIONS: Record<string, Option> = {
   },
   nocow: {
     help: ["bool (on/off)", "Turn off copy-on-write for the file, on btrfs"],
-    alsoRaw: true,
+    formats: ["qcow2", "raw"],
     read: (value, key) => ({ nocow: choose(key, value, SWITCH) }),
   },
   preallocation: {
     help: ["str", "off (default), metadata (qcow2 only), falloc or full"],
-    alsoRaw: true,
+    formats: ["qcow2", "raw"],
     read: (value, key) => ({
       preallocation: choose(key, value, { off: "off", metadata: "metadata", falloc: "falloc", full: "full" }),
     }),
@@ -127,8 +163,13 @@ const OPTIONS: Record<string, Option> = {
   },
   size: {
     help: ["size", "Size of the disk"],
-    alsoRaw: true,
+    formats: ["qcow2", "raw"],
     read: (value) => ({ size: parseSize(value) }),
+  },
+  subformat: {
+    help: ["str", "streamOptimized for vmdk, and fixed for vpc"],
+    formats: ["vmdk", "vpc"],
+    read: (value) => ({ subformat: value }),
   },
 };
 
@@ -160,7 +201,7 @@ export function parseImageOptions(lists: readonly string[] = []): ParsedOptions 
 export function optionsHelp(lists: readonly string[] | undefined, format: ImageFormat): string[] | undefined {
   if (!splitOptions(lists).some(([key]) => key === "help" || key === "?")) return undefined;
   const lines = Object.entries(OPTIONS)
-    .filter(([, { alsoRaw }]) => alsoRaw || format === "qcow2")
+    .filter(([, { formats = ["qcow2"] }]) => formats.includes(format))
     .map(([key, { help }]) => `  ${`${key}=<${help[0]}>`.padEnd(30)} - ${help[1]}`);
   return [`Supported ${format} options:`, ...lines];
 }

@@ -7,7 +7,8 @@ import { pipeline } from "node:stream/promises";
 import type { Range } from "../../driver/disk.js";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { MiB } from "../../format/units.js";
-import { type Bytes, compressionOf, decompress } from "./byte-stream.js";
+import { leadsDisks } from "../import/archive.js";
+import { ByteReader, type Bytes, compressionOf, decompress } from "./byte-stream.js";
 import { cutShort, isTarHeader, readTar, TAR_BLOCK, type TarInput } from "./tar.js";
 import { limitBytes, type Workspace } from "./workspace.js";
 
@@ -27,12 +28,16 @@ async function readHead(path: string): Promise<Buffer> {
   return readAt(file, 0, TAR_BLOCK).finally(() => file.close());
 }
 
-/** Whether `path` is a folder or an archive, rather than a disk. */
+/** Whether `path` is a folder or an archive of a container, rather than a disk or an archive of disks. */
 export async function isBundle(path: string): Promise<boolean> {
   const status = await stat(path).catch(() => undefined);
   if (!status?.isFile()) return status?.isDirectory() ?? false;
-  const head = await readHead(path).catch((error) => Promise.reject(toSvdError(error, path)));
-  return compressionOf(head) !== undefined || isTarHeader(head);
+  const content = new ByteReader(decompress(createReadStream(path)));
+  const head = await content
+    .read(TAR_BLOCK)
+    .catch((error) => Promise.reject(toSvdError(error, path)))
+    .finally(() => content.close());
+  return isTarHeader(head) && !leadsDisks(head.toString("latin1").split("\0", 1)[0]);
 }
 
 async function* readRange(path: string, { offset, length }: Range): Bytes {

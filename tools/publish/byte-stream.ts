@@ -1,9 +1,6 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
-import { pipeline } from "node:stream/promises";
-import { createGunzip } from "node:zlib";
-import { errnoOf, SvdError } from "../../format/error.js";
-import { KiB } from "../../format/units.js";
+import { unpack } from "../../driver/codec/unpack.js";
+import type { Packing } from "../../format/packed.js";
+import { isPacking, PROBE_BYTES, probeFormat } from "../../format/probe.js";
 import type { TarInput } from "./tar.js";
 
 export type Bytes = AsyncIterable<Buffer>;
@@ -48,54 +45,24 @@ export class ByteReader implements TarInput {
   }
 }
 
-export function compressionOf(head: Buffer): "gzip" | "zstd" | undefined {
-  const magic = head.toString("hex", 0, 4);
-  // A zstd stream may begin with a skippable frame.
-  if (/^(28b52ffd|5.2a4d18)$/.test(magic)) return "zstd";
-  return magic.startsWith("1f8b08") ? "gzip" : undefined;
+export function compressionOf(head: Buffer): Packing | undefined {
+  const found = probeFormat(head);
+  return isPacking(found) ? found : undefined;
 }
 
-async function* gunzip(bytes: Bytes): Bytes {
-  const output = createGunzip({ chunkSize: 256 * KiB });
-  // A failure on either side reaches the reader through `output`.
-  pipeline(bytes, output).catch(() => {});
-  try {
-    yield* output;
-  } catch (error) {
-    if (!errnoOf(error)?.startsWith("Z_")) throw error;
-    throw new SvdError("CORRUPT", `damaged gzip data (${(error as Error).message})`);
-  }
-}
-
-/** By the zstd program, because a layer is one frame of any size, and the codec in driver/ unpacks frames whole. */
-async function* unzstd(bytes: Bytes): Bytes {
-  const child = spawn("zstd", ["-dcq"], { stdio: ["pipe", "pipe", "ignore"] });
-  await once(child, "spawn").catch(() => {
-    throw new SvdError("NOT_FOUND", "unpacking zstd needs the zstd program", { hint: "Install the zstd package." });
-  });
-  const exited = once(child, "close");
-  const fed = pipeline(bytes, child.stdin).catch((error: unknown) => error);
-  try {
-    yield* child.stdout;
-    if ((await exited)[0] === 0) return;
-    const failure = await fed;
-    throw failure instanceof SvdError ? failure : new SvdError("CORRUPT", "damaged zstd data");
-  } finally {
-    child.kill();
-  }
-}
-
-/** Unpacks gzip or zstd, known by content, and passes anything else through. */
+/** Unpacks what is packed, known by content, and passes anything else through. */
 export async function* decompress(bytes: Bytes): Bytes {
   const reader = new ByteReader(bytes);
   try {
-    const head = await reader.read(4);
+    const head = await reader.read(PROBE_BYTES);
     const whole = (async function* () {
       yield head;
       yield* reader.take();
     })();
     const compression = compressionOf(head);
-    yield* compression ? { gzip: gunzip, zstd: unzstd }[compression](whole) : whole;
+    if (!compression) return yield* whole;
+    // Readers keep pieces, whose memory the decoder would use again.
+    for await (const piece of unpack(compression, whole)) yield Buffer.from(piece);
   } finally {
     await reader.close();
   }

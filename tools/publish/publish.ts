@@ -22,12 +22,19 @@ export async function publish(
   checkName(options.name);
   if (typeof source !== "string") return publishImage(repository, source, options);
   const publishDisk = async (name: string, opening: SourceOptions): Promise<PublishResult> =>
-    closing(await openDisk(name, { ...opening, readOnly: true }), (disk) => publishImage(repository, disk, options));
+    closing(await openDisk(name, { ...opening, readOnly: true, inOrder: true }), (disk) =>
+      publishImage(repository, disk, options),
+    );
 
   if (options.format !== undefined || !(await isBundle(source))) {
     if ((options.size ?? options.tag ?? options.platform) === undefined) return publishDisk(source, options);
     const reason = "a size, a tag and a platform are only for container images, and this is not one";
     throw new SvdError("INVALID_ARGUMENT", reason, { file: source });
+  }
+  if (options.sha256 !== undefined) {
+    throw new SvdError("INVALID_ARGUMENT", "a SHA-256 is only for a disk, and this is a container image", {
+      file: source,
+    });
   }
   const workspace = await Workspace.create();
   try {

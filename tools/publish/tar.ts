@@ -107,7 +107,9 @@ function parseEntry(header: Buffer, pax: Map<string, string>): TarEntry {
   const type = text(field(header, "type"));
   const kind = KINDS[type as keyof typeof KINDS];
   if (type === "S" || [...pax.keys()].some((key) => key.startsWith("GNU.sparse."))) {
-    throw new SvdError("UNSUPPORTED", `${displayName(path)} is a sparse entry, which container layers may not hold`);
+    throw new SvdError("UNSUPPORTED", `${displayName(path)} is a sparse entry, which cannot be read in place`, {
+      hint: "Unpack the archive with tar first.",
+    });
   }
   if (!kind) throw new SvdError("UNSUPPORTED", `${displayName(path)} has the unknown tar type '${type}'`);
   const numeric = (name: keyof typeof FIELDS, most: number, least = 0): number => {

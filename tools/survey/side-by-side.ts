@@ -25,7 +25,7 @@ export async function withPair<T>(
   options: PairOptions,
   work: (first: Chain, second: Chain) => Promise<T>,
 ): Promise<T> {
-  const shared = { ...options, readOnly: true, pool: new LayerPool(options.cacheSize) };
+  const shared = { ...options, readOnly: true, inOrder: true, pool: new LayerPool(options.cacheSize) };
   return closing(await openChain(paths[0], shared), async (first) =>
     closing(await openChain(paths[1], { ...shared, format: options.secondFormat, sha256: undefined }), (second) =>
       work(first, second),

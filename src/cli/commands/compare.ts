@@ -2,7 +2,7 @@ import { type Comparison, compareChains } from "../../../tools/compare.js";
 import { parseFormat } from "../../../tools/new-image/options.js";
 import { withPair } from "../../../tools/survey/side-by-side.js";
 import { defineCommand } from "../command.js";
-import { FORCE_SHARE_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { PAIR_FLAGS } from "../pair-flags.js";
 import { SOURCE_CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
@@ -26,6 +26,7 @@ export default defineCommand({
   flags: {
     strict: { alias: "s", type: "boolean", describe: "A difference in size or allocation counts too" },
     ...PAIR_FLAGS,
+    ...DOWNLOAD_FLAGS,
     ...SOURCE_CACHE_FLAG,
     ...FORCE_SHARE_FLAG,
     ...PROGRESS_FLAGS,

@@ -16,7 +16,7 @@ async function candidates(typed: string[], current: string): Promise<string[]> {
     return [...flags.filter(([, flag]) => !flag.hidden).map(([key]) => `--${key}`), "--help"];
   const [key = "", flag] =
     flags.find(([key, { alias }]) => [`--${key}`, `-${alias}`].includes(typed.at(-1) ?? "")) ?? [];
-  return flag?.choices?.map(String) ?? (key.endsWith("format") ? ["qcow2", "raw"] : []);
+  return flag?.choices?.map(String) ?? (key.endsWith("format") ? ["qcow2", "raw", "vmdk", "vhdx", "vpc", "vdi"] : []);
 }
 
 /** bash makes three words of `--output=j`, and completes only the last. */

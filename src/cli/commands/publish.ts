@@ -1,7 +1,7 @@
 import { formatSize, parseSize } from "../../../format/size-text.js";
 import { publish } from "../../../tools/publish/publish.js";
 import { defineCommand } from "../command.js";
-import { FORCE_SHARE_FLAG, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { counted } from "../repository-text.js";
 import { repositoryOpener } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
@@ -18,6 +18,7 @@ export default defineCommand({
     platform: { type: "string", describe: "Which platform of a container image, such as linux/arm64" },
     ...KEY_FLAG,
     ...IMAGE_FLAGS,
+    ...DOWNLOAD_FLAGS,
     ...FORCE_SHARE_FLAG,
     ...OUTPUT_FLAG,
     ...PROGRESS_FLAGS,

@@ -8,7 +8,7 @@ const COLUMN_WIDTH = 10;
 
 function remarks(layer: TreeLayer): string {
   const { top, error, format, "backing-url": url } = layer;
-  const texts = [format === "raw" && "raw", top && "top", url && `on ${url}`, error && `BROKEN: ${error}`].filter(
+  const texts = [format !== "qcow2" && format, top && "top", url && `on ${url}`, error && `BROKEN: ${error}`].filter(
     Boolean,
   );
   return texts.length > 0 ? `  (${texts.join("; ")})` : "";
