@@ -59,6 +59,11 @@ export interface Disk {
    * @internal
    */
   lineage?(): Promise<Lineage>;
+  /**
+   * Its name will never stand for other bytes, as with a version in a repository.
+   * @internal
+   */
+  readonly immutable?: true;
 }
 
 /** What a disk of layers knows about its own past. */
@@ -67,6 +72,14 @@ export interface Lineage {
   stamps: (string | undefined)[];
   /** Ascending ranges that may differ from the disk that the lowest `layerCount` layers make. */
   changedSince(layerCount: number): AsyncIterable<Range>;
+  /** Why equal stamps would not prove that this disk is unchanged. */
+  doubt?: string;
+  /** The name of a file that has been written since it was opened. */
+  writtenFile?(): string | undefined;
+  /** Remembers the disk as it is now under `id`, in place of the last of its `series`. */
+  leaveBookmark?(series: string, id: string): Promise<void>;
+  /** Ascending ranges that may differ from that disk, unless its trail is lost. */
+  changedSinceBookmark?(series: string, id: string): Promise<AsyncIterable<Range> | undefined>;
 }
 
 /** Refuses a request that leaves the disk. */

@@ -1,4 +1,4 @@
-// NAME[@ID]: how backups and published images are called.
+// NAME[@ID][:PART]: how backups and published images are called.
 import { randomInt } from "node:crypto";
 import { SvdError } from "../format/error.js";
 
@@ -6,19 +6,30 @@ export interface VersionName {
   name: string;
   /** A whole ID, or the start of one. Without it, the latest version is meant. */
   id?: string;
+  /** One disk or file of a machine. */
+  part?: string;
 }
 
 const MAX_NAME_LENGTH = 100;
 const SERIAL_DIGITS = 12;
 
+export function isName(name: string): boolean {
+  return name.length <= MAX_NAME_LENGTH && /^[A-Za-z\d][\w.-]*$/.test(name);
+}
+
 export function checkName(name: string): void {
-  if (name.length <= MAX_NAME_LENGTH && /^[A-Za-z\d][\w.-]*$/.test(name)) return;
+  if (isName(name)) return;
   throw new SvdError("INVALID_ARGUMENT", `invalid name '${name}'`, {
     hint: `Use up to ${MAX_NAME_LENGTH} ASCII letters, digits, '.', '_' and '-', starting with a letter or digit.`,
   });
 }
 
 export function parseVersionName(text: string): VersionName {
+  const colon = text.lastIndexOf(":");
+  if (colon >= 0 && !text.slice(0, colon).includes(":")) {
+    checkName(text.slice(colon + 1));
+    return { ...parseVersionName(text.slice(0, colon)), part: text.slice(colon + 1) };
+  }
   const at = text.indexOf("@");
   const name = at < 0 ? text : text.slice(0, at);
   checkName(name);
@@ -30,8 +41,8 @@ export function parseVersionName(text: string): VersionName {
   return { name, id };
 }
 
-export function formatVersionName({ name, id }: VersionName): string {
-  return id === undefined ? name : `${name}@${id}`;
+export function formatVersionName({ name, id, part }: VersionName): string {
+  return `${name}${id === undefined ? "" : `@${id}`}${part === undefined ? "" : `:${part}`}`;
 }
 
 export function isVersionId(text: string): boolean {

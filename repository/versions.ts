@@ -35,6 +35,8 @@ export interface VersionSummary extends Version {
   storedBytes: number;
   /** `forgetVersions` leaves it alone. */
   protected: boolean;
+  /** The disks and files of a machine. */
+  parts?: { name: string; kind: "disk" | "file"; sizeBytes: number }[];
 }
 
 export interface ForgetOptions extends Retention {
@@ -78,13 +80,17 @@ function select(repository: Repository, versions: Version[], wanted: VersionName
 /** What `NAME[@ID]` means now. */
 export async function findVersion(repository: Repository, text: string): Promise<Version> {
   const wanted = parseVersionName(text);
-  return select(repository, await versionsOf(repository, wanted.name), wanted);
+  const version = select(repository, await versionsOf(repository, wanted.name), wanted);
+  if (version.kind === "backup" || wanted.part === undefined) return version;
+  throw new SvdError("NOT_FOUND", `${formatVersionName(version)} has no part ${wanted.part}`);
 }
 
-/** Opens `NAME[@ID]` read-only. All that it returns has been verified. Closing it leaves the repository open. */
+/** Opens `NAME[@ID][:PART]` read-only. All that it returns has been verified. Closing it leaves the repository open. */
 export async function openVersion(repository: Repository, text: string): Promise<Disk> {
   const { kind, name, id } = await findVersion(repository, text);
-  return kind === "backup" ? openBackup(repository, name, id) : openImage(repository, { name, id });
+  return kind === "backup"
+    ? openBackup(repository, name, id, parseVersionName(text).part)
+    : openImage(repository, { name, id });
 }
 
 /** By name, then oldest first. One whose manifest is damaged is left out with a notice. */
@@ -99,8 +105,17 @@ export async function listVersions(
     loadProtection(repository, options.name),
   ]);
   return [
-    ...backups.map(({ name, id, time, sizeBytes, addedBytes }) => {
-      return { kind: "backup" as const, name, id, created: new Date(time), sizeBytes, storedBytes: addedBytes };
+    ...backups.map(({ name, id, time, sizeBytes, addedBytes, parts }) => {
+      const machine = parts && { parts: parts.map(({ name, kind, sizeBytes }) => ({ name, kind, sizeBytes })) };
+      return {
+        kind: "backup" as const,
+        name,
+        id,
+        created: new Date(time),
+        sizeBytes,
+        storedBytes: addedBytes,
+        ...machine,
+      };
     }),
     ...images.map(({ name, id, created, sizeBytes, dataBytes }) => {
       return { kind: "image" as const, name, id, created, sizeBytes, storedBytes: dataBytes };
@@ -118,6 +133,12 @@ async function retainedIds(repository: Repository, versions: Version[], rules: R
   return new Set([...retain(dated, rules)].map(({ id }) => id));
 }
 
+function parseWholeVersion(text: string): VersionName {
+  const wanted = parseVersionName(text);
+  if (wanted.part === undefined) return wanted;
+  throw new SvdError("INVALID_ARGUMENT", `${text} is a part, and a machine stays or goes as a whole`);
+}
+
 /** Keeps `forgetVersions` from removing the version that `NAME[@ID]` means now. `remove` undoes that. */
 export function protectVersion(
   repository: Repository,
@@ -125,7 +146,7 @@ export function protectVersion(
   { remove }: { remove?: boolean } = {},
 ): Promise<Version> {
   return withMaintenanceLease(repository, "protect", async () => {
-    const version = await findVersion(repository, text);
+    const version = await findVersion(repository, formatVersionName(parseWholeVersion(text)));
     await setProtection(repository, version, !remove);
     return version;
   });
@@ -137,7 +158,7 @@ export async function forgetVersions(
   text: string,
   options: ForgetOptions = {},
 ): Promise<ForgetResult> {
-  const wanted = parseVersionName(text);
+  const wanted = parseWholeVersion(text);
   const { all = false, dryRun } = options;
   const rules = rulesIn(options);
   const hint = "Give one of NAME@ID, NAME with rules such as --keep-daily, or NAME with --all.";

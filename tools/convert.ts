@@ -11,6 +11,7 @@ import { probeFormat } from "../format/probe.js";
 import { KiB, MiB, SECTOR_SIZE } from "../format/units.js";
 import { type CopyOptions, copyDisk, PIECE_BYTES } from "./copy/copy-disk.js";
 import { concatenate, holdsBitmaps, openSource, type SnapshotOption, salvaging } from "./copy/sources.js";
+import { type Sink, streamDisk } from "./copy/stream-out.js";
 import { makeImage, refuseOwnSource } from "./new-image/make-image.js";
 import { type ImageFormat, type ImageOptions, parseFormat } from "./new-image/options.js";
 import { closing, openBacking, openDisk, type SourceOptions } from "./open.js";
@@ -48,6 +49,8 @@ export interface ConvertOptions extends SourceOptions, SnapshotOption {
   parallel?: number;
   /** @internal */
   outOfOrder?: boolean;
+  /** @internal Takes the raw bytes in order, in place of the target. */
+  sink?: Sink;
 }
 
 function checkRequest(sources: readonly (string | Disk)[], target: string, request: ConvertOptions): void {
@@ -193,6 +196,8 @@ export async function convert(
       for (const name of [target, request.options?.dataFile]) if (name) refuseOwnSource(name, disk);
       parts.push(disk);
     }
-    await (request.existing || isNbdUri(target) ? fillExisting : fillNew)(concatenate(parts), target, shared);
+    const whole = concatenate(parts);
+    if (request.sink) await streamDisk(request.salvage ? salvaging(whole, request) : whole, request.sink, request);
+    else await (request.existing || isNbdUri(target) ? fillExisting : fillNew)(whole, target, shared);
   });
 }

@@ -38,7 +38,7 @@ export interface RepositoryDiskOptions extends RepositoryOptions, Omit<JobOption
 
 /** A read-only disk. */
 export interface RepositoryDisk extends Disk {
-  /** NAME@ID, with the whole ID. */
+  /** NAME@ID[:PART], with the whole ID. */
   readonly version: string;
 }
 
@@ -53,10 +53,10 @@ async function openSource(mirrors: Mirrors, wanted: string, options: RepositoryD
   const version = await mirrors.inOrder((repository) => findVersion(repository, wanted));
   return version.kind === "image"
     ? ImageSource.open(mirrors, version, options.onNotice)
-    : openBackupSource(mirrors, version);
+    : openBackupSource(mirrors, { ...version, part: parseVersionName(wanted).part });
 }
 
-/** Opens `NAME[@ID]`, a backup or a published image. A store that is passed in is left open at the end. */
+/** Opens `NAME[@ID][:PART]`, a backup or a published image. A store that is passed in is left open at the end. */
 export async function openRepositoryDisk(
   repository: string | Store,
   version: string,
@@ -90,7 +90,7 @@ export function formatBackingName(repository: string, version: string): string {
 
 export function parseBackingName(backingName: string): { repository: string; version: string } {
   const [, repository, version = ""] = BACKING_NAME.exec(backingName) ?? [];
-  if (isVersionId(version.split("@")[1] ?? "")) return { repository, version };
+  if (isVersionId(version.split(/[@:]/)[1] ?? "")) return { repository, version };
   throw new SvdError(
     "INVALID_ARGUMENT",
     `the backing name '${backingName}' is not svd-repo:REPO#NAME@ID with a whole ID`,

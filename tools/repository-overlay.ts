@@ -47,7 +47,7 @@ export async function prepareOverlay(
   const wanted = parseVersionName(version);
   const openBase: OpenBase = (backingName) => {
     const pinned = parseBackingName(backingName).version;
-    if (pinned.startsWith(`${wanted.name}@${wanted.id ?? ""}`)) {
+    if (pinned.startsWith(`${wanted.name}@${wanted.id ?? ""}`) && parseVersionName(pinned).part === wanted.part) {
       return openRepositoryBacking(backingName, { ...options, repository });
     }
     throw new SvdError("CONFLICT", `the overlay began on ${pinned}, not on ${version}`, {

@@ -1,27 +1,58 @@
-import { stampOf } from "../../format/svd/stamp.js";
 import type { Lineage, Range } from "../disk.js";
+import { host } from "../host/calls.js";
+import { isUnwritten } from "../host/descriptor.js";
+import type { HostFile } from "../host/file.js";
 import { letStampsSettle } from "../index/stamps.js";
+import { contentStamp } from "./content-stamp.js";
 import type { Layer } from "./layer.js";
 import { allLocations, type Stack } from "./stack.js";
 
-/** Unlike an index, a backup depends on a layer's content, so every file of it must have times and a lock. */
-function contentStamp(layer: Layer): string | undefined {
-  const { files, stamp } = layer;
-  if (files.length === 0 || files.some((file) => file.isDevice || file.descriptor.access !== "read")) return undefined;
-  const dataStamps = files.slice(1).map((file) => stampOf("raw", file.descriptor.state, Buffer.of()));
-  return [stamp as bigint, ...dataStamps].map((value) => value.toString(16).padStart(16, "0")).join("");
+function doubtAbout(layers: readonly Layer[]): string | undefined {
+  const top = layers[layers.length - 1];
+  const unstamped = layers.find((layer) => contentStamp(layer) === undefined);
+  if (unstamped?.files.length === 0) return "the source keeps no record of changes (for an NBD export, see --bitmap)";
+  if (unstamped) return `${unstamped.files[0].name} is a device, or is open for writing, and has no record of changes`;
+  return top.format !== "qcow2" && top.files.length > 0
+    ? `file times do not prove that a ${top.format} file is unchanged`
+    : undefined;
+}
+
+function wasWritten({ descriptor, isDevice }: HostFile): boolean {
+  if (isDevice || descriptor.access !== "read") return false;
+  try {
+    return !isUnwritten(descriptor.state, descriptor.currentState());
+  } catch {
+    // It was closed to save descriptors, and is no longer the file that it was.
+    return true;
+  }
+}
+
+/** A write through a mapping moves a file's times only if the page was clean. */
+async function cleanMappedPages(layers: readonly Layer[]): Promise<void> {
+  for (const layer of layers) {
+    for (const { descriptor, isDevice } of layer.format === "qcow2" ? layer.files.slice(1) : layer.files) {
+      // A file system that cannot be written cannot be flushed either.
+      if (!isDevice) await descriptor.use(host.sync).catch(() => {});
+    }
+  }
+}
+
+export async function* changedSince(stack: Stack, layerCount: number): AsyncGenerator<Range> {
+  const inheritedEnd = layerCount > 0 ? stack.reach[layerCount - 1] : 0;
+  for await (const locations of allLocations(stack, 0, inheritedEnd)) {
+    for (const { offset, length, layerIndex } of locations) if (layerIndex >= layerCount) yield { offset, length };
+  }
+  if (inheritedEnd < stack.size) yield { offset: inheritedEnd, length: stack.size - inheritedEnd };
 }
 
 export async function lineageOf(stack: Stack): Promise<Lineage> {
-  await letStampsSettle(stack.layers);
+  const { layers } = stack;
+  await cleanMappedPages(layers);
+  await letStampsSettle(layers);
   return {
-    stamps: stack.layers.map(contentStamp),
-    async *changedSince(layerCount): AsyncGenerator<Range> {
-      const inheritedEnd = layerCount > 0 ? stack.reach[layerCount - 1] : 0;
-      for await (const locations of allLocations(stack, 0, inheritedEnd)) {
-        for (const { offset, length, layerIndex } of locations) if (layerIndex >= layerCount) yield { offset, length };
-      }
-      if (inheritedEnd < stack.size) yield { offset: inheritedEnd, length: stack.size - inheritedEnd };
-    },
+    stamps: layers.map(contentStamp),
+    doubt: doubtAbout(layers),
+    changedSince: (layerCount) => changedSince(stack, layerCount),
+    writtenFile: () => layers.flatMap((layer) => layer.files).find(wasWritten)?.name,
   };
 }

@@ -67,7 +67,7 @@ function stateOf(fd: number): FileState {
 }
 
 /** For a file that we hold. Every write moves mtime; `chmod`, `chown`, `ln` and `mv` move only ctime. */
-function isUnwritten(a: FileState, b: FileState): boolean {
+export function isUnwritten(a: FileState, b: FileState): boolean {
   return a.id === b.id && a.size === b.size && a.mtimeNs === b.mtimeNs;
 }
 

@@ -34,6 +34,8 @@ export interface Call extends Range {
   flags?: number;
   /** The target of a READ, or the source of a WRITE. */
   data?: Buffer;
+  /** For BLOCK_STATUS, the context whose answer is wanted. The server answers for all. */
+  contextId?: number;
 }
 
 interface Pending {
@@ -184,10 +186,12 @@ export class Channel {
   }
 
   #takeStatus({ call, descriptors }: Pending, body: Buffer): void {
-    const expected = call.command === Command.BLOCK_STATUS && descriptors.length === 0;
-    if (!expected || body.length % DESCRIPTOR.size !== u32.size || u32.read(body, 0) !== this.terms.allocationId) {
+    const id = body.length % DESCRIPTOR.size === u32.size ? u32.read(body, 0) : -1;
+    const isKnown =
+      call.command === Command.BLOCK_STATUS && (id === this.terms.allocationId || id === this.terms.bitmapId);
+    if (!isKnown || (id === call.contextId && descriptors.length > 0))
       throw violation("block status that was not asked for");
-    }
+    if (id !== call.contextId) return;
     for (let at = u32.size; at < body.length; at += DESCRIPTOR.size) descriptors.push(DESCRIPTOR.decode(body, at));
     if (descriptors.some(({ length }) => length === 0)) throw violation("an empty extent");
   }

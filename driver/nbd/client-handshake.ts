@@ -36,6 +36,8 @@ export interface Terms {
   structured: boolean;
   /** The ID of base:allocation, if the server has it. */
   allocationId: number | undefined;
+  /** The ID of the dirty bitmap that was asked for, likewise. */
+  bitmapId?: number;
 }
 
 interface Reply {
@@ -76,7 +78,7 @@ function termsOf(details: ValueOf<typeof EXPORT_DETAILS>, { minimum, maxPayload 
   return { ...details, blockBytes: minimum, maxPayloadBytes };
 }
 
-export async function negotiate(wire: Wire, reader: WireReader, name: string): Promise<Terms> {
+export async function negotiate(wire: Wire, reader: WireReader, name: string, bitmap?: string): Promise<Terms> {
   async function giveUp(refusal: Reply): Promise<never> {
     await wire.send(encodeOption(Option.ABORT));
     const [code, reason] = REFUSALS[refusal.type] ?? ["DENIED", "the server refuses the export"];
@@ -100,12 +102,15 @@ export async function negotiate(wire: Wire, reader: WireReader, name: string): P
     throw violation("replies to an option without end");
   }
 
-  async function selectAllocation(): Promise<number | undefined> {
-    const [replies, last] = await ask(Option.SET_META_CONTEXT, encodeContextQuery({ name, items: [BASE_ALLOCATION] }));
-    const found = replies.find(
-      ({ type, data }) => type === OptionReply.META_CONTEXT && data.toString("utf8", u32.size) === BASE_ALLOCATION,
-    );
-    return found && last.type === OptionReply.ACK ? u32.read(found.data, 0) : undefined;
+  /** The ID of each context, if the server has it. */
+  async function selectContexts(items: string[]): Promise<(number | undefined)[]> {
+    const [replies, last] = await ask(Option.SET_META_CONTEXT, encodeContextQuery({ name, items }));
+    const granted =
+      last.type === OptionReply.ACK ? replies.filter(({ type }) => type === OptionReply.META_CONTEXT) : [];
+    return items.map((item) => {
+      const found = granted.find(({ data }) => data.toString("utf8", u32.size) === item);
+      return found && u32.read(found.data, 0);
+    });
   }
 
   /** For servers that predate GO. Their only way to refuse is to hang up. */
@@ -136,6 +141,7 @@ export async function negotiate(wire: Wire, reader: WireReader, name: string): P
   await wire.send(CLIENT_FLAGS.encode({ flags }));
   const fixed = (flags & HandshakeFlag.FIXED_NEWSTYLE) !== 0;
   const structured = fixed && (await ask(Option.STRUCTURED_REPLY))[1].type === OptionReply.ACK;
-  const allocationId = structured ? await selectAllocation() : undefined;
-  return { ...(await (fixed ? go() : chooseByName())), structured, allocationId };
+  const wanted = bitmap === undefined ? [BASE_ALLOCATION] : [BASE_ALLOCATION, `qemu:dirty-bitmap:${bitmap}`];
+  const [allocationId, bitmapId] = structured ? await selectContexts(wanted) : [];
+  return { ...(await (fixed ? go() : chooseByName())), structured, allocationId, bitmapId };
 }

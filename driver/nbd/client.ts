@@ -27,15 +27,26 @@ export interface NbdClientOptions {
   readOnly?: boolean;
   /** How long the server may be silent while an answer is due. Default 30 s in the handshake, and 5 minutes after. */
   timeoutMs?: number;
+  /** The export must offer QEMU's dirty bitmap of this name. */
+  bitmap?: string;
+}
+
+export interface NbdExport extends Disk {
+  /** What the bitmap marks, ascending. */
+  dirtyRanges(): AsyncIterable<Range>;
 }
 
 /** For commands without a payload, whose length has 32 bits. */
 const MAX_RANGE_BYTES = 1 * GiB;
 const ZEROES_BYTES = 1 * MiB;
 const PARALLEL_PIECES = 16;
+const DIRTY = 1;
 
 /** Opens the export that an nbd:// or nbd+unix:// URI names. */
-export async function connectNbd(uri: string, { readOnly, timeoutMs }: NbdClientOptions = {}): Promise<Disk> {
+export async function connectNbd(
+  uri: string,
+  { readOnly, timeoutMs, bitmap }: NbdClientOptions = {},
+): Promise<NbdExport> {
   const { endpoint, exportName, tls } = parseNbdUri(uri);
   if (tls) throw new SvdError("UNSUPPORTED", "svd serves NBD over TLS, but cannot connect that way", { file: uri });
   if ("socketPath" in endpoint) checkSocketPath(endpoint.socketPath);
@@ -50,10 +61,15 @@ export async function connectNbd(uri: string, { readOnly, timeoutMs }: NbdClient
   const deadline = setTimeout(() => socket.destroy(silence), timeoutMs ?? 30_000);
   try {
     await once(socket, "connect");
-    const terms = await negotiate(wire, reader, exportName);
+    const terms = await negotiate(wire, reader, exportName, bitmap);
     socket.setTimeout(timeoutMs ?? 300_000);
     const channel = new Channel(wire, reader, terms, uri);
     const disk = new NbdDisk(channel, terms, uri, readOnly === true);
+    if (bitmap !== undefined && terms.bitmapId === undefined) {
+      await channel.disconnect();
+      const hint = "The server must export it: qemu-nbd takes -B, and QEMU's block-export-add takes bitmaps.";
+      throw new SvdError("NOT_FOUND", `the export has no dirty bitmap '${bitmap}'`, { hint });
+    }
     if (readOnly !== false || !disk.readOnly) return disk;
     await channel.disconnect();
     throw new SvdError("READ_ONLY", "the export is read-only");
@@ -81,7 +97,7 @@ async function inPieces(start: number, end: number, pieceBytes: number, work: (p
   await settleAll(Array.from({ length: Math.min(PARALLEL_PIECES, Math.ceil((end - start) / pieceBytes)) }, lane));
 }
 
-class NbdDisk implements Disk {
+class NbdDisk implements NbdExport {
   readonly size: number;
   readonly readOnly: boolean;
   /** Patching part of a block excludes every other change to that block. */
@@ -174,6 +190,24 @@ class NbdDisk implements Disk {
     });
   }
 
+  async *dirtyRanges(): AsyncGenerator<Range> {
+    for (let at = 0; at < this.size; ) {
+      const [start, end] = this.#blocksAround(at, Math.min(this.size - at, MAX_RANGE_BYTES));
+      const from = at;
+      let runStart = start;
+      for (const { length, flags } of await this.#track(() => this.#status(start, end - start, this.terms.bitmapId))) {
+        runStart += length;
+        const next = Math.max(at, Math.min(this.size, runStart));
+        if (flags & DIRTY && next > at) yield { offset: at, length: next - at };
+        at = next;
+      }
+      // An answer that ends inside the first block says nothing about the rest of it.
+      if (at > from) continue;
+      at = Math.min(this.size, start + this.terms.blockBytes);
+      yield { offset: from, length: at - from };
+    }
+  }
+
   close(): Promise<void> {
     this.#closing ??= Promise.allSettled(this.#inProgress)
       .then(() => (this.#changed ? this.#flush() : undefined))
@@ -253,10 +287,10 @@ class NbdDisk implements Disk {
   }
 
   /** Asks about less if the server refuses a range that is longer than a payload could be. */
-  #status(offset: number, length: number): Promise<Descriptor[]> {
-    return this.channel.send({ command: Command.BLOCK_STATUS, offset, length }).catch((error: SvdError) => {
+  #status(offset: number, length: number, contextId = this.terms.allocationId): Promise<Descriptor[]> {
+    return this.channel.send({ command: Command.BLOCK_STATUS, offset, length, contextId }).catch((error: SvdError) => {
       if (error.code !== "INVALID_ARGUMENT" || length <= this.terms.maxPayloadBytes) throw error;
-      return this.#status(offset, this.terms.maxPayloadBytes);
+      return this.#status(offset, this.terms.maxPayloadBytes, contextId);
     });
   }
 

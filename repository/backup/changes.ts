@@ -1,9 +1,8 @@
 // What a backup has to look at.
-import { hash } from "node:crypto";
-import { allExtents, type Disk, type Lineage, type Range } from "../../driver/disk.js";
-import { alignDown, alignUp } from "../../format/units.js";
-import { CHUNK_SIZE, RECIPE_CHUNKS } from "./layout.js";
-import type { Manifest } from "./manifest.js";
+import { allExtents, type Range } from "../../driver/disk.js";
+import { alignUp } from "../../format/units.js";
+import { CHUNK_SIZE, RECIPE_BYTES, RECIPE_CHUNKS } from "./layout.js";
+import type { Readable } from "./source.js";
 
 export const UNCHANGED = 0;
 const ZERO = 1;
@@ -15,28 +14,11 @@ export interface RecipeChanges {
   chunks: Uint8Array;
 }
 
-/** How a manifest remembers layers. */
-export function describeLayers(stamps: Lineage["stamps"]): Manifest["layers"] {
-  if (stamps.length === 0 || stamps.includes(undefined)) return null;
-  return { count: stamps.length, digest: hash("sha256", JSON.stringify(stamps)) };
-}
-
-/** Whether the layers that `previous` was read from are still the bottom of the chain, untouched. */
-export function buildsOn(lineage: Lineage, { layers }: Manifest): boolean {
-  return layers !== null && describeLayers(lineage.stamps.slice(0, layers.count))?.digest === layers.digest;
-}
-
-/** Ascending ranges of `disk` that may differ from `previous`. */
-export async function* changedRanges(disk: Disk, lineage?: Lineage, previous?: Manifest): AsyncGenerator<Range> {
-  let comparable = 0;
-  if (lineage && previous?.layers && buildsOn(lineage, previous)) {
-    const resized = previous.sizeBytes !== disk.size;
-    comparable = resized ? alignDown(Math.min(previous.sizeBytes, disk.size), CHUNK_SIZE) : disk.size;
-    for await (const { offset, length } of lineage.changedSince(previous.layers.count)) {
-      if (offset < comparable) yield { offset, length: Math.min(length, comparable - offset) };
-    }
+/** Every recipe of a stream, whose size shows only when its end has been read. */
+export function* streamChanges(stream: Readable, formerSize: number): Generator<RecipeChanges> {
+  for (let index = 0; index * RECIPE_BYTES < Math.max(stream.size, formerSize); index++) {
+    yield { index, chunks: new Uint8Array(RECIPE_CHUNKS).fill(index * RECIPE_BYTES < stream.size ? UNKNOWN : ZERO) };
   }
-  if (comparable < disk.size) yield { offset: comparable, length: disk.size - comparable };
 }
 
 /**
@@ -44,7 +26,7 @@ export async function* changedRanges(disk: Disk, lineage?: Lineage, previous?: M
  * holds data: elsewhere zeroes are no change.
  */
 export async function* changesByRecipe(
-  disk: Disk,
+  disk: Readable,
   ranges: AsyncIterable<Range>,
   formerSize: number,
   hasRecipe: (index: number) => boolean,

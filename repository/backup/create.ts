@@ -1,36 +1,27 @@
-import type { Disk } from "../../driver/disk.js";
+import type { Disk, Lineage } from "../../driver/disk.js";
 import { type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { formatSize } from "../../format/size-text.js";
-import { checkName, formatVersionName, newVersionId } from "../names.js";
+import { checkName, formatVersionName, newVersionId, parseVersionName, selectId } from "../names.js";
 import type { Repository } from "../repository.js";
 import { CoalescingStore } from "../store/coalesce.js";
-import { buildsOn, changedRanges, changesByRecipe, describeLayers } from "./changes.js";
-import { ChunkSet } from "./chunk-set.js";
-import { Inheritance } from "./intact.js";
-import { type DiskKeys, diskKeys, MAX_DISK_SIZE } from "./layout.js";
+import { BackupWriter, type Written } from "./backup-writer.js";
+import { type DiskKeys, diskKeys, MAX_DISK_SIZE, MAX_PARTS } from "./layout.js";
 import { type Lease, withLease } from "./lease.js";
-import {
-  type BackupMap,
-  backupIdsOf,
-  deleteManifest,
-  getManifest,
-  getMap,
-  getRecipe,
-  type Manifest,
-  putManifest,
-  putMap,
-} from "./manifest.js";
-import { type MapSources, updateMap } from "./map-writer.js";
-import { PopularIndex } from "./popular-index.js";
-import { onUnreadable } from "./sealed.js";
-import { Shelf } from "./shelf.js";
+import { backupIdsOf, deleteManifest, type Manifest, putManifest } from "./manifest.js";
+import type { BackupSource } from "./source.js";
 
 export interface CreateBackupOptions extends JobOptions {
   /** What the disk is called in the repository. Each backup builds on the latest of its name. */
   name: string;
   /** Store everything afresh, relying on nothing that the repository holds. */
   full?: boolean;
+  /** Read everything, whatever the layers or a bitmap say, and still store only what is new. */
+  reread?: boolean;
+  /** The ID of the backup to build on in place of the latest, or the start of it. If that is gone, all is read. */
+  parent?: string;
+  /** Keep the backup even if a file was written while it was read. */
+  allowChanges?: boolean;
   /** When the disk had this content. The default is now. */
   time?: Date;
 }
@@ -43,29 +34,34 @@ export interface BackupResult {
   readBytes: number;
   /** How much the repository grew. */
   addedBytes: number;
+  /** Why all data had to be read, if it had. For a machine, the reason of the first disk that has one. */
+  readAllReason?: string;
+  /** The disks and files of a machine. */
+  parts?: { name: string; kind: "disk" | "file"; sizeBytes: number; readBytes: number; readAllReason?: string }[];
 }
 
-interface Previous {
-  manifest: Manifest;
-  map: BackupMap;
+function checkSources(sources: readonly BackupSource[]): void {
+  if (sources.length > MAX_PARTS) throw new SvdError("LIMIT", `a machine has at most ${MAX_PARTS} disks and files`);
+  const names = sources.flatMap(({ part }) => part?.name ?? []);
+  names.forEach(checkName);
+  const twice = names.find((name, at) => names.indexOf(name) < at);
+  if (twice !== undefined) {
+    const hint = "Give each a name of its own, as in data=data/disk.qcow2.";
+    throw new SvdError("INVALID_ARGUMENT", `two parts of the machine are called ${twice}`, { hint });
+  }
+  if (sources.some(({ disk }) => disk.size > MAX_DISK_SIZE)) {
+    throw new SvdError("LIMIT", `a disk of over ${formatSize(MAX_DISK_SIZE)} cannot be backed up`);
+  }
 }
 
-/** The previous backup cannot be built on. Told apart from errors of the disk itself, which end the job. */
-class PreviousIsDamaged extends Error {}
-
-const blamePrevious = onUnreadable((error): never => {
-  throw new PreviousIsDamaged(error.message);
-});
-
-async function loadPrevious(
-  repository: Repository,
-  keys: DiskKeys,
-  id: string,
-  inheritance: Inheritance,
-): Promise<Previous> {
-  const [manifest, map] = await Promise.all([getManifest(repository, keys, id), getMap(repository, keys, id)]);
-  await inheritance.check(map);
-  return { manifest, map };
+/** Locks keep out QEMU and svd, but not a loop device or a monitor that takes none. */
+function checkUnwritten(lineages: (Lineage | undefined)[], { allowChanges, onNotice }: CreateBackupOptions): void {
+  const file = lineages.map((lineage) => lineage?.writtenFile?.()).find(Boolean);
+  if (file === undefined) return;
+  const reason = "was written while it was read, so the backup mixes several of its states";
+  const hint = "Stop the writer, or back up a snapshot. --allow-changes keeps such a backup all the same.";
+  if (!allowChanges) throw new SvdError("CONFLICT", `${reason}, and is not kept`, { file, hint });
+  onNotice?.(`${file}: ${reason}`);
 }
 
 async function commit(
@@ -84,68 +80,67 @@ async function commit(
   });
 }
 
-/** Backs up `disk`, which must not change meanwhile. Nothing is visible in the repository until it is complete. */
+function manifestOf(written: Written[], time: Date, addedBytes: number): Manifest {
+  const sizeBytes = written.reduce((sum, each) => sum + each.sizeBytes, 0);
+  const parts = written.flatMap(({ source: { part }, slot, sizeBytes, layers }) =>
+    part ? { ...part, slot, sizeBytes, layers } : [],
+  );
+  const content = parts.length > 0 ? { layers: null, parts } : { layers: written[0].layers };
+  return { time: time.toISOString(), sizeBytes, addedBytes, ...content };
+}
+
+function resultOf(written: Written[]): Pick<BackupResult, "readBytes" | "readAllReason" | "parts"> {
+  const parts = written.flatMap(({ source: { part }, sizeBytes, readBytes, readAllReason }) =>
+    part ? { ...part, sizeBytes, readBytes, readAllReason } : [],
+  );
+  return {
+    readBytes: written.reduce((sum, { readBytes }) => sum + readBytes, 0),
+    readAllReason: written.find(({ source, readAllReason }) => readAllReason && source.part?.kind !== "file")
+      ?.readAllReason,
+    ...(parts.length > 0 && { parts }),
+  };
+}
+
+/**
+ * Backs up one disk, or the parts of a machine, which must not change meanwhile. Nothing is visible in the repository
+ * until all is complete.
+ * @internal
+ */
 export async function createBackup(
   target: Repository,
-  disk: Disk,
+  given: Disk | readonly BackupSource[],
   options: CreateBackupOptions,
 ): Promise<BackupResult> {
-  const { name, full, time = new Date(), signal, onNotice, onProgress } = options;
+  const { name, time = new Date(), signal, onProgress } = options;
+  const sources: readonly BackupSource[] = "read" in given ? [{ disk: given }] : given;
   checkName(name);
-  if (disk.size > MAX_DISK_SIZE) {
-    throw new SvdError("LIMIT", `a disk of over ${formatSize(MAX_DISK_SIZE)} cannot be backed up`);
-  }
+  checkSources(sources);
+  const parent =
+    options.parent === undefined ? { name } : parseVersionName(`${name}@${options.parent.replace(`${name}@`, "")}`);
   const keys = diskKeys(target.keyring, name);
-  const lineage = await disk.lineage?.();
+  const lineages = await Promise.all(sources.map(({ disk }) => disk.lineage?.()));
 
   return withLease(target, { job: "backup", name }, async (lease) => {
     const store = new CoalescingStore(target.store);
-    const repository = { ...target, store };
-    const popularShelf = Shelf.popular(repository);
-    const shelf = Shelf.ofDisk(repository, keys, popularShelf);
     // A gc that started first has not seen this job, and may be sweeping the popular set.
     const sweeping = (await lease.others()).some(({ job }) => job === "gc" || job === "unknown");
-    const inheritance = new Inheritance(shelf, keys, popularShelf, await popularShelf.list());
-    const popular =
-      full || sweeping ? undefined : await PopularIndex.load(popularShelf, (id) => inheritance.checkPopular(id));
-    const latestId = (await backupIdsOf(repository, name)).at(-1);
-    const id = newVersionId(time, latestId);
-
-    const write = async (previous?: Previous): Promise<number> => {
-      const map = previous?.map ?? { recipes: new Map(), chunks: new ChunkSet(), marks: [] };
-      if (previous?.manifest.layers && lineage && lineage.stamps.length > 1 && !buildsOn(lineage, previous.manifest)) {
-        onNotice?.("the layers of the last backup have changed since, so the whole disk is read");
-      }
-      const ranges = changedRanges(disk, lineage, previous?.manifest);
-      const formerRecipes = new Set(map.recipes.keys());
-      const sources: MapSources = {
-        disk,
-        popular,
-        changes: changesByRecipe(disk, ranges, previous?.manifest.sizeBytes ?? 0, (index) => formerRecipes.has(index)),
-        readRecipe: (recipe) => getRecipe(repository, keys, recipe).catch(blamePrevious),
-        readHashes: (run, hashes) => shelf.read("hashes", run, hashes).catch(blamePrevious),
-      };
-      const readBytes = await updateMap(shelf, keys, map, sources, options);
-      await putMap(repository, keys, id, { ...map, marks: inheritance.marksFor(map, store.written) });
-      return readBytes;
-    };
-    const writeOn = async (previousId: string): Promise<number> => {
-      try {
-        return await write(await loadPrevious(repository, keys, previousId, inheritance).catch(blamePrevious));
-      } catch (error) {
-        if (!(error instanceof PreviousIsDamaged)) throw error;
-        const previousName = formatVersionName({ name, id: previousId });
-        onNotice?.(`cannot build on ${previousName}, so everything is stored afresh (${error.message})`);
-        return write();
-      }
-    };
-    const readBytes = await (full || latestId === undefined ? write() : writeOn(latestId));
+    const ids = await backupIdsOf(target, name);
+    const [id, parentId] = [newVersionId(time, ids.at(-1)), selectId(ids, parent)];
+    const parentIsGone = parent.id !== undefined && parentId === undefined;
+    const writer = await BackupWriter.open({ ...target, store }, keys, sources, lineages, {
+      ...options,
+      usesPopularSet: !sweeping,
+      distrust: parentIsGone ? `there is no ${formatVersionName(parent)} to build on` : undefined,
+    });
+    const written = await writer.write(id, parentId ?? ids.at(-1));
 
     throwIfCancelled(signal);
-    const [sizeBytes, addedBytes] = [disk.size, store.writtenBytes];
-    const layers = describeLayers(lineage?.stamps ?? []);
-    await commit(repository, keys, id, { time: time.toISOString(), sizeBytes, addedBytes, layers }, lease);
+    checkUnwritten(lineages, options);
+    const manifest = manifestOf(written, time, store.writtenBytes);
+    await commit({ ...target, store }, keys, id, manifest, lease);
+    await writer.leaveBookmarks(id);
+    const { sizeBytes, addedBytes } = manifest;
     onProgress?.({ done: sizeBytes, total: sizeBytes });
-    return { name, id, sizeBytes, readBytes, addedBytes };
+    return { name, id, sizeBytes, addedBytes, ...resultOf(written) };
   });
 }

@@ -4,13 +4,12 @@ import { SvdError } from "../../format/error.js";
 import { isDamage } from "../damage.js";
 import { checkName, formatVersionName } from "../names.js";
 import type { Repository } from "../repository.js";
-import { CHUNK_SIZE, type DiskKeys, diskKeys, RECIPE_CHUNKS } from "./layout.js";
-import { backupIdsOf, findBackupId, getManifest, getMap, getRecipe } from "./manifest.js";
+import { CHUNK_SIZE, type DiskKeys, diskKeys, PART_RECIPES, RECIPE_BYTES, RECIPE_CHUNKS } from "./layout.js";
+import { backupIdsOf, findBackupId, getManifest, getMap, getRecipe, type Manifest, type Part } from "./manifest.js";
 import { Recent } from "./recent.js";
 import { type Run, runsBetween } from "./runs.js";
 import { Shelf } from "./shelf.js";
 
-const RECIPE_BYTES = RECIPE_CHUNKS * CHUNK_SIZE;
 const CACHED_RECIPES = 256;
 const RUNS_AT_ONCE = 16;
 
@@ -131,12 +130,30 @@ class BackupDisk implements Disk {
   }
 }
 
+/** A machine that has one disk stands for that. */
+function choosePart(manifest: Manifest, version: string, wanted: string | undefined): Pick<Part, "slot" | "sizeBytes"> {
+  const { parts, sizeBytes } = manifest;
+  if (!parts && wanted === undefined) return { slot: 0, sizeBytes };
+  const found = parts?.filter(({ name, kind }) => (wanted === undefined ? kind === "disk" : name === wanted)) ?? [];
+  if (found.length === 1) return found[0];
+  const hint = parts && `Add one of ${parts.map(({ name }) => `:${name}`).join(", ")} to the name.`;
+  if (wanted === undefined) throw new SvdError("INVALID_ARGUMENT", `${version} has several disks`, { hint });
+  throw new SvdError("NOT_FOUND", `${version} has no part ${wanted}`, { hint });
+}
+
 /** Opens the latest backup of `name`, or the one whose ID starts with `id`. All that it returns has been verified. */
-export async function openBackup(repository: Repository, name: string, id?: string): Promise<Disk> {
+export async function openBackup(repository: Repository, name: string, id?: string, part?: string): Promise<Disk> {
   checkName(name);
   const keys = diskKeys(repository.keyring, name);
   const wholeId = await findBackupId(repository, { name, id });
-  const { sizeBytes } = await getManifest(repository, keys, wholeId);
-  const { recipes } = await getMap(repository, keys, wholeId);
+  const { slot, sizeBytes } = choosePart(
+    await getManifest(repository, keys, wholeId),
+    formatVersionName({ name, id }),
+    part,
+  );
+  const recipes = new Map<number, string>();
+  for (const [index, recipe] of (await getMap(repository, keys, wholeId)).recipes) {
+    if (Math.floor(index / PART_RECIPES) === slot) recipes.set(index % PART_RECIPES, recipe);
+  }
   return new BackupDisk(repository, keys, wholeId, sizeBytes, recipes);
 }

@@ -9,12 +9,16 @@ export const HASH_SIZE = 32;
 export const SEGMENT_CHUNKS = 512;
 /** One recipe says where the chunks of 128 MiB of the disk are. */
 export const RECIPE_CHUNKS = 64 * SEGMENT_CHUNKS;
+export const RECIPE_BYTES = RECIPE_CHUNKS * CHUNK_SIZE;
 /** The chunks of a group are compressed, sealed and read together. */
 export const GROUP_SLOTS = 64;
 export const CONTAINER_SLOTS = 64 * GROUP_SLOTS;
 /** Containers and recipes have random IDs of this many bytes. */
 export const ID_SIZE = 16;
 export const MAX_DISK_SIZE = 64 * TiB;
+/** The disks and files of a machine share one map, in which each has a slot of this many recipes. */
+export const PART_RECIPES = MAX_DISK_SIZE / RECIPE_BYTES;
+export const MAX_PARTS = 64;
 
 export const MANIFESTS = "backups/";
 export const DISKS = "disks/";

@@ -2,7 +2,7 @@
 import { SvdError } from "../../format/error.js";
 import { struct, u32 } from "../../format/struct.js";
 import { checkFormatVersion } from "../damage.js";
-import { formatVersionName, isVersionId, selectId, type VersionName } from "../names.js";
+import { formatVersionName, isName, isVersionId, selectId, type VersionName } from "../names.js";
 import type { Repository } from "../repository.js";
 import { ChunkSet } from "./chunk-set.js";
 import { type DiskKeys, diskKeys, diskNameOf, MANIFESTS, MAX_DISK_SIZE, RECIPE_CHUNKS } from "./layout.js";
@@ -11,19 +11,34 @@ import { decodeRuns, encodeRuns, type Run } from "./runs.js";
 import { getPacked, pack, putPacked } from "./sealed.js";
 
 const VERSION = 1;
+/** Not a later version of the other: an svd that knows no machines refuses them, and reads all plain backups. */
+const MACHINE_VERSION = "machine 1";
 const SPARE = ".spare";
 /** A folder beside the manifests, with a third copy of each that is protected. */
 export const PROTECTED = "protected/";
 export const MARK_SIZE = 8;
 
-export interface Manifest {
-  /** ISO 8601, in UTC. */
-  time: string;
+export interface Content {
   sizeBytes: number;
-  /** What the backup added to the repository when it was made. */
-  addedBytes: number;
   /** The layers that it was read from, if each had a stamp. */
   layers: { count: number; digest: string } | null;
+}
+
+/** A disk or a file of a machine. */
+export interface Part extends Content {
+  name: string;
+  kind: "disk" | "file";
+  /** Its place in the map. */
+  slot: number;
+}
+
+export interface Manifest extends Content {
+  /** ISO 8601, in UTC. */
+  time: string;
+  /** What the backup added to the repository when it was made. */
+  addedBytes: number;
+  /** Present for a machine, whose size is the sum of these. */
+  parts?: Part[];
 }
 
 export interface BackupMap {
@@ -52,7 +67,11 @@ export async function putManifest(
   manifest: Manifest,
 ): Promise<void> {
   const copies = manifestCopies(disk, id);
-  const block = await pack(repository, copies[0], Buffer.from(JSON.stringify({ version: VERSION, ...manifest })));
+  const block = await pack(
+    repository,
+    copies[0],
+    Buffer.from(JSON.stringify({ version: manifest.parts ? MACHINE_VERSION : VERSION, ...manifest })),
+  );
   for (const key of copies) await repository.store.put(key, block);
 }
 
@@ -67,9 +86,13 @@ export function getManifest(
 
 function decodeManifest(content: Buffer): Manifest {
   const { version, ...manifest } = JSON.parse(content.toString());
-  checkFormatVersion("backup", version, VERSION);
-  if (!Number.isInteger(manifest.sizeBytes) || manifest.sizeBytes < 0 || manifest.sizeBytes > MAX_DISK_SIZE) {
-    throw new SvdError("CORRUPT", "the size of the disk is out of range");
+  if (version !== MACHINE_VERSION) checkFormatVersion("backup", version, VERSION);
+  for (const { name, sizeBytes } of manifest.parts ?? [{ name: "disk", ...manifest }]) {
+    // A restore makes a file of that name.
+    if (!isName(name)) throw new SvdError("CORRUPT", "a part has an invalid name");
+    if (!Number.isInteger(sizeBytes) || sizeBytes < 0 || sizeBytes > MAX_DISK_SIZE) {
+      throw new SvdError("CORRUPT", "the size of the disk is out of range");
+    }
   }
   return manifest;
 }
@@ -89,7 +112,7 @@ export async function listBackupIds({ store, keyring }: Repository, only?: strin
   return new Map([...found.keys()].sort().map((name) => [name, [...(found.get(name) ?? [])].sort()]));
 }
 
-export function versionsIn(ids: Map<string, string[]>): Required<VersionName>[] {
+export function versionsIn(ids: Map<string, string[]>): { name: string; id: string }[] {
   return [...ids].flatMap(([name, list]) => list.map((id) => ({ name, id })));
 }
 

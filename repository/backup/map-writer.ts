@@ -1,6 +1,6 @@
 // Turns the map of the previous backup into that of the next one, a recipe at a time.
 import { isDeepStrictEqual } from "node:util";
-import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
+import { inParallel, throwIfCancelled } from "../../driver/job.js";
 import { isZero } from "../../format/units.js";
 import type { RecipeChanges } from "./changes.js";
 import { ContainerWriter } from "./container-writer.js";
@@ -15,7 +15,11 @@ const SEGMENTS_AHEAD = 6;
 const RECIPES_AHEAD = 4;
 
 export interface MapSources extends SegmentSources {
-  changes: AsyncIterable<RecipeChanges>;
+  changes: Iterable<RecipeChanges> | AsyncIterable<RecipeChanges>;
+  /** Where the disk starts in the map. */
+  firstRecipe: number;
+  signal?: AbortSignal;
+  onProgress?: (doneBytes: number) => void;
   /** Reads a recipe of the previous backup. */
   readRecipe: (recipe: string) => Promise<Run[]>;
 }
@@ -30,7 +34,7 @@ interface Draft {
 
 async function* changedSegments(sources: MapSources, map: BackupMap): AsyncGenerator<[Draft, Segment]> {
   const drafts = prepareAhead(sources.changes, RECIPES_AHEAD, async ({ index, chunks }) => {
-    const recipe = map.recipes.get(index);
+    const recipe = map.recipes.get(sources.firstRecipe + index);
     const previous = recipe === undefined ? [] : await sources.readRecipe(recipe);
     return { chunks, draft: { index, previous, runs: [], doneUpTo: 0 } };
   });
@@ -51,21 +55,16 @@ function keepPreviousUpTo(draft: Draft, end: number): void {
 }
 
 /** Stores new chunks and recipes, and changes `map` to match. Returns the number of bytes read from the disk. */
-export async function updateMap(
-  shelf: Shelf,
-  keys: DiskKeys,
-  map: BackupMap,
-  sources: MapSources,
-  { signal, onProgress }: JobOptions,
-): Promise<number> {
+export async function updateMap(shelf: Shelf, keys: DiskKeys, map: BackupMap, sources: MapSources): Promise<number> {
+  const { firstRecipe, signal, onProgress } = sources;
   const storeRecipe = async (draft: Draft): Promise<void> => {
     keepPreviousUpTo(draft, RECIPE_CHUNKS);
     if (isDeepStrictEqual(draft.runs, draft.previous)) return;
     // A slot serves one segment only, so no other recipe of this backup can still need these.
     for (const run of draft.previous) map.chunks.delete(run);
     for (const run of draft.runs) map.chunks.add(run);
-    if (draft.runs.length === 0) map.recipes.delete(draft.index);
-    else map.recipes.set(draft.index, await putRecipe(shelf.repository, keys, draft.runs));
+    if (draft.runs.length === 0) map.recipes.delete(firstRecipe + draft.index);
+    else map.recipes.set(firstRecipe + draft.index, await putRecipe(shelf.repository, keys, draft.runs));
   };
 
   const writer = new ContainerWriter(shelf);
@@ -88,7 +87,7 @@ export async function updateMap(
         draft.doneUpTo = position + 1;
       });
       readBytes += matched.readBytes;
-      onProgress?.({ done: Math.min(segment.guestOffset, sources.disk.size), total: sources.disk.size });
+      onProgress?.(Math.min(segment.guestOffset, sources.disk.size));
       await writer.catchUp();
     }
     if (current) yield current;

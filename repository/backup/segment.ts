@@ -1,5 +1,5 @@
 // One segment of a backup: read what may have changed, and look for each chunk where it is likely to be.
-import type { Disk } from "../../driver/disk.js";
+
 import { inParallel, settleAll } from "../../driver/job.js";
 import { isZero } from "../../format/units.js";
 import { UNCHANGED, UNKNOWN } from "./changes.js";
@@ -7,6 +7,7 @@ import type { ContainerWriter } from "./container-writer.js";
 import { CHUNK_SIZE, chunkAt, HASH_SIZE, hashChunk, SEGMENT_CHUNKS } from "./layout.js";
 import type { PopularIndex } from "./popular-index.js";
 import { type ChunkRef, type Run, runsBetween } from "./runs.js";
+import type { Readable } from "./source.js";
 
 const READS_AT_ONCE = 8;
 
@@ -39,22 +40,22 @@ export interface MatchedSegment {
 }
 
 export interface SegmentSources {
-  disk: Disk;
+  disk: Readable;
   /** Reads the hashes of a run of the previous backup. */
   readHashes: (run: Run, target: Buffer) => Promise<void>;
   popular: PopularIndex | undefined;
 }
 
 /** Returns the number of bytes read. */
-async function readUnknown(disk: Disk, { guestOffset, changes }: Segment, data: Buffer): Promise<number> {
+async function readUnknown(disk: Readable, { guestOffset, changes }: Segment, data: Buffer): Promise<number> {
   const spans: [start: number, end: number][] = [];
   for (let first = changes.indexOf(UNKNOWN); first >= 0; ) {
     let end = first;
     while (changes[end] === UNKNOWN) end++;
-    // The disk may end inside its last chunk.
-    const endByte = Math.min(end * CHUNK_SIZE, disk.size - guestOffset);
+    // The disk may end inside its last chunk, and a stream anywhere.
+    const endByte = Math.max(first * CHUNK_SIZE, Math.min(end * CHUNK_SIZE, disk.size - guestOffset));
     data.fill(0, endByte, end * CHUNK_SIZE);
-    spans.push([first * CHUNK_SIZE, endByte]);
+    if (endByte > first * CHUNK_SIZE) spans.push([first * CHUNK_SIZE, endByte]);
     first = changes.indexOf(UNKNOWN, end);
   }
   await inParallel(spans, Math.min(spans.length, READS_AT_ONCE), ([start, end]) =>

@@ -5,7 +5,7 @@ import { createCipheriv, createDecipheriv, createHash, createHmac } from "node:c
 import type { Disk, Extent } from "../../driver/disk.js";
 import { once } from "../../driver/once.js";
 import { openBackup } from "../backup/disk.js";
-import { formatVersionName } from "../names.js";
+import { formatVersionName, type VersionName } from "../names.js";
 import type { Mirrors } from "../replica/mirrors.js";
 import type { Repository } from "../repository.js";
 import { CoalescingStore } from "../store/coalesce.js";
@@ -34,12 +34,17 @@ function unseal(key: Buffer, sealed: Buffer): Buffer | undefined {
 }
 
 /** The source owns `mirrors`. */
-export async function openBackupSource(mirrors: Mirrors, version: { name: string; id: string }): Promise<ChunkSource> {
+export async function openBackupSource(mirrors: Mirrors, version: VersionName): Promise<ChunkSource> {
   // One reader for each copy, because copies may hold different editions of a container.
   const readers = new Map<Repository, () => Promise<Disk>>();
   const readerOf = (repository: Repository): Promise<Disk> => {
     const open = (): Promise<Disk> =>
-      openBackup({ ...repository, store: new CoalescingStore(repository.store) }, version.name, version.id);
+      openBackup(
+        { ...repository, store: new CoalescingStore(repository.store) },
+        version.name,
+        version.id,
+        version.part,
+      );
     const reader = readers.get(repository) ?? once(open);
     readers.set(repository, reader);
     return reader();

@@ -24,6 +24,7 @@ export class ChunkedDisk implements Disk {
   readonly version: string;
   readonly size: number;
   readonly readOnly = true;
+  readonly immutable = true;
   /** So that a memory hit allocates and hashes nothing. */
   readonly #chunks = new Map<number, Chunk>();
   readonly #readAhead = new ReadAhead((chunkIndex) => this.#prefetch(chunkIndex));

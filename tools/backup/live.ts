@@ -1,9 +1,10 @@
 import { basename, dirname } from "node:path";
+import { SvdError } from "../../format/error.js";
 import type { BackupResult } from "../../repository/backup/create.js";
 import { checkName, newVersionId } from "../../repository/names.js";
 import type { Repository } from "../../repository/repository.js";
 import { ControlClient } from "../control/client.js";
-import { type BackupOptions, backup } from "./backup.js";
+import { type BackupOptions, backupImages, type Image } from "./backup.js";
 
 export interface LiveBackupOptions extends BackupOptions {
   /** The control socket of the server that has the image open. */
@@ -26,18 +27,22 @@ function nextTopName(image: string, time: Date): string {
   return `${dirname(image)}/${stem}.${newVersionId(time).slice(0, 20)}.qcow2`;
 }
 
-/** Takes a snapshot of a disk that is being served, and backs up the layer that it freezes. The snapshot stays. */
+/** Takes a snapshot of disks that are being served, and backs up the layers that it freezes. The snapshot stays. */
 export async function backupLive(
-  image: string,
+  images: readonly (Image & { source: string })[],
+  files: readonly (readonly [name: string, path: string])[],
   repository: Repository,
   options: LiveBackupOptions,
 ): Promise<LiveBackupResult> {
   checkName(options.name);
+  if (options.newTop !== undefined && images.length > 1)
+    throw new SvdError("INVALID_ARGUMENT", "several disks cannot share a new top");
   const time = new Date();
-  const newTop = options.newTop ?? nextTopName(image, time);
-  const { disks } = await new ControlClient(options.control, options).snapshot([{ image, newTop }]);
-  const [{ frozen, frozenFormat, top }] = disks;
+  const wanted = images.map(({ source }) => ({ image: source, newTop: options.newTop ?? nextTopName(source, time) }));
+  const { disks } = await new ControlClient(options.control, options).snapshot(wanted);
   // Now, because it holds even if the backup fails.
-  options.onNotice?.(`the guest now writes to ${top}`);
-  return { ...(await backup(frozen, repository, { time, ...options, format: frozenFormat })), frozen, top };
+  for (const { top } of disks) options.onNotice?.(`the guest now writes to ${top}`);
+  const frozen = disks.map((disk, at) => ({ name: images[at].name, source: disk.frozen, format: disk.frozenFormat }));
+  const result = await backupImages(frozen, files, repository, { time, ...options });
+  return { ...result, frozen: disks[0].frozen, top: disks[0].top };
 }

@@ -1,45 +1,174 @@
-import { stat } from "node:fs/promises";
+import { mkdir, stat } from "node:fs/promises";
+import { Chain } from "../../driver/chain/chain.js";
+import type { Disk } from "../../driver/disk.js";
+import { PendingFile } from "../../driver/host/pending-file.js";
 import type { JobOptions } from "../../driver/job.js";
-import { SvdError } from "../../format/error.js";
-import { formatVersionName } from "../../repository/names.js";
+import { readHead } from "../../driver/qcow2/layer.js";
+import { SvdError, toSvdError } from "../../format/error.js";
+import { isNbdUri } from "../../format/nbd/uri.js";
+import { probeFormat } from "../../format/probe.js";
+import { diskKeys } from "../../repository/backup/layout.js";
+import { getManifest, type Part } from "../../repository/backup/manifest.js";
+import { formatVersionName, parseVersionName } from "../../repository/names.js";
 import type { Repository } from "../../repository/repository.js";
 import { CoalescingStore } from "../../repository/store/coalesce.js";
 import { findVersion, openVersion, type Version } from "../../repository/versions.js";
 import { convert } from "../convert.js";
+import { type Sink, streamDisk } from "../copy/stream-out.js";
 import type { ImageFormat, ImageOptions } from "../new-image/options.js";
-import { closing } from "../open.js";
+import { closing, openDisk, type SourceOptions } from "../open.js";
+import { writeDifferences } from "./write-differences.js";
 
 export interface RestoreOptions extends JobOptions {
-  /** Default: raw for a block device, or a name that ends in `.raw` or `.img`; otherwise qcow2. */
+  /** Default: raw for a block device, an NBD export, or a name that ends in `.raw` or `.img`; otherwise qcow2. */
   targetFormat?: ImageFormat;
   options?: ImageOptions;
   /** Replace the target if it exists. */
   force?: boolean;
+  /** Write into a disk that exists, and only where it differs. A failure leaves it partly restored. */
+  inPlace?: boolean;
+  /** @internal */
+  openRemote?: SourceOptions["openRemote"];
 }
 
-export interface RestoreResult extends Version {
+interface Restored {
   format: ImageFormat;
   sizeBytes: number;
+  /** With `inPlace`: how much differed. */
+  writtenBytes?: number;
 }
 
-/** Writes `NAME[@ID]` to an image. A file appears whole, verified and durable, or not at all. */
+export interface RestoreResult extends Version, Restored {
+  /** Where the disks and files of a machine went. */
+  parts?: (Restored & { name: string; path: string })[];
+}
+
+const statusOf = (path: string) => stat(path).catch(() => undefined);
+
+/** Whatever else is wrong with the path shows when it is written. */
+async function checkTarget(target: string, { force, inPlace }: RestoreOptions): Promise<void> {
+  const exists = isNbdUri(target) || (await statusOf(target))?.isDirectory() === false;
+  if (!exists || force || inPlace) return;
+  const hint = "Choose another target. --force overwrites this one, and --in-place writes only what differs.";
+  throw new SvdError("EXISTS", "already exists", { file: target, hint });
+}
+
+async function restoreInPlace(
+  disk: Disk,
+  path: string,
+  format: ImageFormat,
+  options: RestoreOptions,
+): Promise<Restored> {
+  const { targetFormat, onNotice, openRemote } = options;
+  if (Object.values(options.options ?? {}).some((value) => value !== undefined)) {
+    throw new SvdError("INVALID_ARGUMENT", "an existing target takes no image options", { file: path });
+  }
+  return closing(await openDisk(path, { format, onNotice, openRemote }), async (target) => {
+    const file = target instanceof Chain && format === "raw" && !targetFormat ? target.top.file : undefined;
+    const found = file ? probeFormat(await readHead(file)) : "raw";
+    if (found !== "raw") {
+      const details = { file: path, hint: "State its format with -O." };
+      throw new SvdError("INVALID_ARGUMENT", `is a ${found} image, which raw bytes would destroy`, details);
+    }
+    const sizes = `holds ${target.size} bytes, but the version has ${disk.size}`;
+    if (target.size < disk.size)
+      throw new SvdError("NO_SPACE", sizes, { file: path, hint: "Grow it with svd resize." });
+    if (target.size > disk.size) onNotice?.(`${path}: ${sizes}; the rest stays as it is`);
+    return { format, sizeBytes: disk.size, writtenBytes: await writeDifferences(disk, target, options) };
+  });
+}
+
+async function restoreDisk(disk: Disk, target: string, options: RestoreOptions): Promise<Restored> {
+  const isRaw = isNbdUri(target) || /\.(raw|img)$/i.test(target) || (await statusOf(target))?.isBlockDevice();
+  const format = options.targetFormat ?? (isRaw ? "raw" : "qcow2");
+  if (options.inPlace) return restoreInPlace(disk, target, format, options);
+  const { force: _, inPlace: __, ...request } = options;
+  await convert(disk, target, { ...request, targetFormat: format });
+  return { format, sizeBytes: disk.size };
+}
+
+/** Byte for byte, where a disk would be filled up to a whole sector. */
+async function restoreFile(disk: Disk, target: string, { force, inPlace }: RestoreOptions): Promise<Restored> {
+  const content = Buffer.allocUnsafe(disk.size);
+  await disk.read(0, content);
+  const pending = await PendingFile.create(target, { replace: Boolean(force || inPlace) });
+  try {
+    await pending.file.write(0, content);
+    await pending.publish();
+  } finally {
+    pending.abandon();
+  }
+  return { format: "raw", sizeBytes: disk.size };
+}
+
+function open(repository: Repository, version: Version, part: string | undefined): Promise<Disk> {
+  return openVersion(
+    { ...repository, store: new CoalescingStore(repository.store) },
+    formatVersionName({ ...version, part }),
+  );
+}
+
+async function restoreMachine(
+  repository: Repository,
+  version: Version,
+  parts: Part[],
+  folder: string,
+  options: RestoreOptions,
+): Promise<RestoreResult> {
+  if (isNbdUri(folder) || (await statusOf(folder))?.isDirectory() === false) {
+    const hint = `Name a folder, or one part: ${parts.map(({ name }) => `${version.name}:${name}`).join(", ")}.`;
+    throw new SvdError("INVALID_ARGUMENT", `is no folder, and ${version.name} is a machine`, { file: folder, hint });
+  }
+  const format = options.targetFormat ?? "qcow2";
+  const paths = parts.map(
+    ({ name, kind }) => `${folder.replace(/\/+$/, "")}/${name}${kind === "disk" ? `.${format}` : ""}`,
+  );
+  const twice = paths.find((path, at) => paths.indexOf(path) < at);
+  if (twice)
+    throw new SvdError("CONFLICT", "two parts would have this name", { file: twice, hint: "Restore them one by one." });
+  for (const path of paths) await checkTarget(path, options);
+  await mkdir(folder, { recursive: true, mode: 0o700 }).catch((error) => Promise.reject(toSvdError(error, folder)));
+  const restored: NonNullable<RestoreResult["parts"]> = [];
+  for (const [at, { name, kind }] of parts.entries()) {
+    const write = kind === "file" ? restoreFile : restoreDisk;
+    const result = await closing(await open(repository, version, name), (disk) => write(disk, paths[at], options));
+    restored.push({ name, path: paths[at], ...result });
+  }
+  return { ...version, format, sizeBytes: restored.reduce((sum, part) => sum + part.sizeBytes, 0), parts: restored };
+}
+
+/**
+ * Writes `NAME[@ID][:PART]` to an image, or a whole machine into a folder. A file appears whole, verified and durable,
+ * or not at all.
+ */
 export async function restore(
   repository: Repository,
-  version: string,
+  text: string,
   target: string,
-  { targetFormat, force, ...options }: RestoreOptions = {},
+  options: RestoreOptions = {},
 ): Promise<RestoreResult> {
-  const found = await findVersion(repository, version);
-  // Whatever else is wrong with the path shows when it is written.
-  const existing = await stat(target).catch(() => undefined);
-  if (existing && !existing.isDirectory() && !force) {
-    throw new SvdError("EXISTS", "already exists", { file: target, hint: "Choose another name, or pass --force." });
-  }
-  const format = targetFormat ?? (existing?.isBlockDevice() || /\.(raw|img)$/i.test(target) ? "raw" : "qcow2");
-  const disk = await openVersion(
-    { ...repository, store: new CoalescingStore(repository.store) },
-    formatVersionName(found),
-  );
-  await closing(disk, () => convert(disk, target, { ...options, targetFormat: format }));
-  return { ...found, format, sizeBytes: disk.size };
+  const [{ part }, version] = [parseVersionName(text), await findVersion(repository, text)];
+  const manifest =
+    version.kind === "backup"
+      ? await getManifest(repository, diskKeys(repository.keyring, version.name), version.id)
+      : undefined;
+  if (manifest?.parts && part === undefined)
+    return restoreMachine(repository, version, manifest.parts, target, options);
+  await checkTarget(target, options);
+  const write = manifest?.parts?.find(({ name }) => name === part)?.kind === "file" ? restoreFile : restoreDisk;
+  return {
+    ...version,
+    ...(await closing(await open(repository, version, part), (disk) => write(disk, target, options))),
+  };
+}
+
+/** Every byte is checked before it goes out, so damage ends the stream early. @internal */
+export async function restoreToStream(
+  repository: Repository,
+  text: string,
+  sink: Sink,
+  job: JobOptions,
+): Promise<void> {
+  const disk = await open(repository, await findVersion(repository, text), parseVersionName(text).part);
+  await closing(disk, () => streamDisk(disk, sink, job));
 }

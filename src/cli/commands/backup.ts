@@ -1,18 +1,45 @@
-import { formatSize } from "../../../format/size-text.js";
+import { existsSync } from "node:fs";
+import { formatSize, parseSize } from "../../../format/size-text.js";
+import type { BackupResult } from "../../../repository/backup/create.js";
 import { formatVersionName } from "../../../repository/names.js";
-import { backup } from "../../../tools/backup/backup.js";
+import type { Repository } from "../../../repository/repository.js";
+import { backupImages, backupStream, partNameOf } from "../../../tools/backup/backup.js";
 import { defineCommand } from "../command.js";
 import { CONTROL_FLAG, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { repositoryOpener } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
+import { refuseForStream, standardInput } from "../standard-streams.js";
+import { refuse } from "../usage.js";
 import { withRepository } from "../with-repository.js";
 
+/** Reads `[PART=]PATH`. A file whose own name has that form is taken as it is. */
+function labelled(text: string): { name: string | undefined; path: string } {
+  const [, name, path = text] = (existsSync(text) ? undefined : /^([\w.-]+)=(.+)$/s.exec(text)) ?? [];
+  return { name, path };
+}
+
+function describe(result: BackupResult): string {
+  const [read, size, added] = [result.readBytes, result.sizeBytes, result.addedBytes].map(formatSize);
+  const why = result.readAllReason ? `\nAll data was read: ${result.readAllReason}.` : "";
+  return `Stored ${formatVersionName(result)}: read ${read} of ${size}, added ${added}.${why}`;
+}
+
 export default defineCommand({
-  usage: "--name NAME IMAGE REPO",
-  operands: [2, 2],
+  usage: "--name NAME [PART=]IMAGE... REPO",
+  operands: [2, Number.POSITIVE_INFINITY],
   flags: {
-    name: { type: "string", demandOption: true, describe: "What the disk is called in the repository" },
+    name: { type: "string", demandOption: true, describe: "What the disk or machine is called in the repository" },
+    file: {
+      type: "string",
+      array: true,
+      describe: "[PART=]FILE to store with the disks, such as a configuration; may repeat",
+    },
+    reread: { type: "boolean", describe: "Read everything, and still store only what is new" },
     full: { type: "boolean", describe: "Store everything afresh, relying on no earlier backup" },
+    bitmap: { type: "string", describe: "Read from an NBD export only what this dirty bitmap marks" },
+    parent: { type: "string", describe: "ID of the backup to build on (default: the latest)" },
+    "allow-changes": { type: "boolean", describe: "Keep the backup even if a file was written meanwhile" },
+    size: { type: "string", describe: "For the source -: fail unless the stream has this size" },
     ...CONTROL_FLAG,
     "new-top": { type: "string", implies: "control", describe: "Name of the live snapshot's new top layer" },
     ...KEY_FLAG,
@@ -21,20 +48,49 @@ export default defineCommand({
     ...PROGRESS_FLAGS,
   },
   examples: [
-    ["svd backup --name web1 monday.qcow2 /backups", "Back up a chain, from this layer down"],
-    ["svd backup --control ctl.sock --name web1 vm.qcow2 /backups", "Snapshot a running disk, and back that up"],
+    ["svd backup --name web1 vm.qcow2 /backups", "Back up a disk"],
+    ["svd backup --name web1 --file web1.xml root.qcow2 data.qcow2 /backups", "Back up a machine as one version"],
+    ["svd backup --name web1 --bitmap nightly nbd://host/root /backups", "Read what QEMU has marked as written"],
+    ["zstd -dc disk.raw.zst | svd backup --name web1 - /backups", "Back up a raw stream"],
   ],
-  async run({ flags, operands: [image, location], job, print, printJson }) {
+  async run({ flags, operands, job, print, printJson }) {
+    const { name, full, reread, bitmap, parent, control } = flags;
     const openRemote = repositoryOpener({ "key-file": flags["key-file"] }, job);
-    const request = { ...sourceOptions(flags, job), openRemote, name: flags.name, full: flags.full };
-    const result = await withRepository(location, flags, async (repository) => {
-      if (flags.control === undefined) return backup(image, repository, request);
+    const request = {
+      ...sourceOptions(flags, job),
+      openRemote,
+      name,
+      full,
+      reread,
+      bitmap,
+      parent,
+      allowChanges: flags["allow-changes"],
+    };
+    const disks = operands.slice(0, -1).map(labelled);
+    const files = ((flags.file ?? []) as string[])
+      .map(labelled)
+      .map(({ name, path }) => [name ?? partNameOf(path, "file"), path] as const);
+    const isMachine = disks.length + files.length > 1 || disks[0].name !== undefined;
+    const images = disks.map(({ name, path }) => ({
+      source: path,
+      name: isMachine ? (name ?? partNameOf(path, "disk")) : undefined,
+    }));
+
+    let work = async (repository: Repository): Promise<BackupResult> => {
+      if (control === undefined) return backupImages(images, files, repository, request);
       const { backupLive } = await import("../../../tools/backup/live.js");
-      return backupLive(image, repository, { ...request, control: flags.control, newTop: flags["new-top"] });
-    });
-    const [read, size, added] = [result.readBytes, result.sizeBytes, result.addedBytes].map(formatSize);
+      return backupLive(images, files, repository, { ...request, control, newTop: flags["new-top"] });
+    };
+    if (disks.some(({ path }) => path === "-")) {
+      if (isMachine) refuse("a stream cannot be part of a machine");
+      refuseForStream(flags, ["format", "bitmap", "control"]);
+      const stream = standardInput(job.signal, flags.size === undefined ? undefined : parseSize(flags.size));
+      work = (repository) => backupStream(stream, repository, request);
+    } else if (flags.size !== undefined) refuse("--size is only for the source -");
+
+    const result = await withRepository(operands[operands.length - 1], flags, work);
     if (flags.output === "json") printJson(result);
-    else print(`Stored ${formatVersionName(result)}: read ${read} of ${size}, added ${added}.`);
+    else for (const line of describe(result).split("\n")) print(line);
     return 0;
   },
 });

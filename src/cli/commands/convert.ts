@@ -5,6 +5,7 @@ import { defineCommand } from "../command.js";
 import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FLAG } from "../flags.js";
 import { CACHE_FLAG, SOURCE_CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
+import { refuseForStream, standardOutput } from "../standard-streams.js";
 import { noticeRawByDefault, SNAPSHOT_FLAG, snapshotName, TARGET_FLAGS } from "../target-flags.js";
 import { refuse } from "../usage.js";
 
@@ -43,6 +44,7 @@ export default defineCommand({
     ["svd convert -O raw top.qcow2 disk.raw", "Flatten a chain into a sparse raw file"],
     ["svd convert -c -O qcow2 -o compression_type=zstd disk.raw small.qcow2", "Compress on all cores"],
     ["svd convert top.qcow2 nbd://host/disk", "Copy onto an NBD export"],
+    ["svd convert top.qcow2 - | zstd > disk.raw.zst", "Write a raw stream"],
   ],
   async run({ flags, operands, job, print }) {
     const targetFormat = parseFormat(flags["target-format"]);
@@ -57,8 +59,12 @@ export default defineCommand({
     const bytes = (text: string | undefined, what: string): number | undefined =>
       text === undefined ? undefined : parseSize(text, what);
     const target = operands[operands.length - 1];
+    if (target === "-") {
+      refuseForStream(flags, ["target-format", "target-format-options", "no-create", "bitmaps"]);
+    }
     await convert(operands.slice(0, -1), target, {
       ...sourceOptions(flags, job),
+      sink: target === "-" ? standardOutput() : undefined,
       targetFormat,
       options,
       compress: flags.compress,

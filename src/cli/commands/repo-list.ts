@@ -19,11 +19,11 @@ export default defineCommand({
     }
     const rows = versions.map((version) => [
       formatVersionName(version),
-      version.kind,
+      version.parts ? "machine" : version.kind,
       version.created.toISOString().slice(0, 19).replace("T", " "),
       formatSize(version.sizeBytes),
       formatSize(version.storedBytes),
-      version.protected ? "protected" : "",
+      [version.protected ? "protected" : [], version.parts?.map((part) => `:${part.name}`) ?? []].flat().join(" "),
     ]);
     for (const line of columns([["VERSION", "KIND", "CREATED (UTC)", "DISK", "STORED", ""], ...rows])) print(line);
     return 0;
