@@ -7,16 +7,24 @@ import { formatQcow2 } from "../driver/chain/new-top.js";
 import { checkDepth, type Link } from "../driver/chain/open-links.js";
 import { host } from "../driver/host/calls.js";
 import { HostFile } from "../driver/host/file.js";
+import type { Header } from "../format/qcow2/header.js";
 import { inheritedOptions } from "../tools/new-image/header.js";
 import { headerFor } from "../tools/new-image/make-image.js";
 
-async function makeOverlay(below: readonly Link[], pool: LayerPool): Promise<Link> {
+/** As in QEMU. /tmp is often memory. */
+export const overlayFolder = (): string => process.env.TMPDIR || "/var/tmp";
+
+/** `backingName` leads nowhere: the overlay is only ever opened on layers that are given. */
+export function overlayHeader(path: string, below: readonly Link[], backingName: string): Header {
   const { layer, path: imagePath } = below[below.length - 1];
   checkDepth(below.length + 1, imagePath);
-  // As in QEMU. /tmp is often memory.
-  const path = join(process.env.TMPDIR || "/var/tmp", `svd-${randomUUID()}.qcow2`);
-  const backing = { name: "clone", format: layer.format };
-  const header = headerFor(path, { format: "qcow2", size: layer.size, options: inheritedOptions(layer), backing });
+  const backing = { name: backingName, format: layer.format };
+  return headerFor(path, { format: "qcow2", size: layer.size, options: inheritedOptions(layer), backing });
+}
+
+async function makeOverlay(below: readonly Link[], pool: LayerPool): Promise<Link> {
+  const path = join(overlayFolder(), `svd-${randomUUID()}.qcow2`);
+  const header = overlayHeader(path, below, "clone");
   const file = new HostFile(path, "write", { createMode: 0o600 });
   try {
     host.unlink(path);

@@ -79,7 +79,7 @@ async function rename(chain: Chain, name: string | undefined, options: RebaseOpt
 export async function rebase(path: string, options: RebaseOptions): Promise<void> {
   parseFormat(options.backingFormat);
   const name = options.backing ? storedBackingName(options.backing) : undefined;
-  const quiet = { ...options, onNotice: undefined };
+  const quiet = { ...options, quietIndex: true };
   const opening = { ...quiet, readOnly: false, forceShare: false, topOnly: options.unsafe };
   await closing(await openChain(path, opening), async (chain) => {
     throwIfCancelled(options.signal);

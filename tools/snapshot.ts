@@ -7,7 +7,7 @@ import { shareEventLoop } from "../driver/host/event-loop.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { inheritedOptions } from "./new-image/header.js";
 import { headerFor, makeImage, type NewImage } from "./new-image/make-image.js";
-import { closing, openChain, type SourceOptions } from "./open.js";
+import { closing, openChain, recoverImage, type SourceOptions } from "./open.js";
 
 function overlayOn(chain: Chain, newPath: string): NewImage {
   const { top, size } = chain;
@@ -34,6 +34,7 @@ export async function prepareLiveSnapshot(chain: Chain, shape: Shape, newPath: s
  */
 export async function snapshot(image: string | Disk, newPath: string, options: SourceOptions = {}): Promise<void> {
   if (typeof image === "string") {
+    await recoverImage(image, options);
     const chain = await openChain(image, { ...options, readOnly: true, forceShare: false });
     return closing(chain, () => snapshot(chain, newPath, options));
   }

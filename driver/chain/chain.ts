@@ -18,10 +18,20 @@ import type { Location, Stack } from "./stack.js";
 
 let chainsOpened = 0;
 
+/** Keeps what a chain has acknowledged alive when its process dies. */
+export interface Protection {
+  /** For the writer of a layer that may become the top, before its first change. */
+  log(writer: LayerWriter, path: string): Promise<void>;
+  /** Before a restart can take that layer for the top. */
+  entrust(writer: LayerWriter): Promise<void>;
+}
+
 export class Chain implements Disk {
   readonly pool: LayerPool;
   /** Called once, when an index turns out stale or damaged and reads begin to walk. */
   onStale: ((message: string) => void) | undefined;
+  /** Set on a chain that is served. */
+  protection: Protection | undefined;
   readonly #shape: Shape;
   readonly #maintenance: Maintenance<Shape>;
   readonly #serial = chainsOpened++;

@@ -63,6 +63,7 @@ export async function prepareSnapshot(
   let staged: StagedTop | undefined;
   const abandon = async (): Promise<void> => {
     staged?.state.stack.close();
+    if (layer?.format === "qcow2") layer.log?.remove();
     if (layer) await chain.pool.release([layer]);
     pending.withdraw();
   };
@@ -72,6 +73,8 @@ export async function prepareSnapshot(
     const writer = qcow2WriterIn(await openWriter(layer), "index");
     // Guest writes come before the index does, and would take its place.
     const spare = await writer.allocator.reserve(gapBytes);
+    await chain.protection?.log(writer, path);
+    await chain.protection?.entrust(writer);
     await inheritBitmaps(chain, writer);
     await pending.publish();
     staged = await shape.stageTop(writer, names);

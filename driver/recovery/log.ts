@@ -168,8 +168,12 @@ export class RecoveryLog implements ChangeWatcher {
   }
 
   remove(): void {
-    rmSync(this.path, { force: true });
     this.close();
+    try {
+      rmSync(this.path, { force: true });
+    } catch {
+      // It says that it is finished, or its image is gone: the next server removes it.
+    }
   }
 
   /** Leaves the file for the next writer. */

@@ -75,6 +75,7 @@ export class PushDown {
     await rework.setMirror(mirror);
     try {
       await this.run({ ...options, signal: stop.signal });
+      await rework.chain.protection?.entrust(this.writer);
       binding = true;
       await this.writer.flush();
       if (failure) throw failure;

@@ -135,6 +135,7 @@ export class Rework implements Paced {
    */
   async rewriterOf(position: number): Promise<LayerWriter> {
     const writer = await this.writerOf(position);
+    await this.chain.protection?.log(writer, this.links[position].path);
     const [{ layer }, top] = [writer, this.#shape.writer.layer];
     if (top.format === "qcow2" && top.header.autoclear & AUTOCLEAR.svdIndex) {
       await top.updateHeader((header) => ({ ...header, autoclear: header.autoclear & ~AUTOCLEAR.svdIndex }));
