@@ -3,9 +3,11 @@ import { isUrl } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { FlatLayer } from "../driver/chain/layer.js";
 import { LayerPool } from "../driver/chain/layer-pool.js";
+import type { Link } from "../driver/chain/open-links.js";
 import type { Disk } from "../driver/disk.js";
 import { settleAll } from "../driver/job.js";
 import { Mutex } from "../driver/mutex.js";
+import { protectChain } from "../driver/recovery/protect.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
 import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
@@ -16,6 +18,7 @@ import { Export } from "./export.js";
 import { healInBackground } from "./heal.js";
 import { contextsOf } from "./nbd/contexts.js";
 import type { NbdServer } from "./nbd/server.js";
+import type { ClonePlace, PersistentClone } from "./persistent-clone.js";
 import { openCurrentTop } from "./resume.js";
 import type { Tuning } from "./tuned-disk.js";
 import type { VhostUserListener } from "./vhost-user/listener.js";
@@ -31,8 +34,10 @@ export interface ExportSettings {
   description?: string;
   /** Keep writes in a temporary overlay, which is freed whenever the last client leaves. */
   throwaway?: boolean;
-  /** Keep a throwaway overlay until the export ends. */
+  /** Keep a throwaway overlay until the export ends, and through a restart that its client waits out. */
   persistent?: boolean;
+  /** Keep every acknowledged write through a crash of the process, flushed or not. Default: true. */
+  recovery?: boolean;
   /** Dirty bitmaps to offer as `qemu:dirty-bitmap:NAME`. */
   bitmaps?: string[];
   /** Offer the disk as a vhost-user-blk device on this Unix socket. */
@@ -67,6 +72,7 @@ export interface Served {
   readonly vhostUser: VhostUserListener | undefined;
   /** Stops the export's background work when it ends. */
   readonly ending: AbortController;
+  readonly clone: PersistentClone | undefined;
 }
 
 /** @internal */
@@ -76,9 +82,12 @@ export class Exports {
   readonly options: SourceOptions & { pool: LayerPool };
   readonly #byName = new Map<string, Served>();
   readonly #changes = new Mutex();
+  readonly #placeOf: (request: ExportRequest) => ClonePlace | undefined;
   #closed = false;
 
-  constructor(nbd: NbdServer, options: SourceOptions) {
+  /** `placeOf` says where a persistent clone can be found again, if a client could. */
+  constructor(nbd: NbdServer, options: SourceOptions, placeOf: (request: ExportRequest) => ClonePlace | undefined) {
+    this.#placeOf = placeOf;
     this.nbd = nbd;
     this.options = { ...options, pool: new LayerPool(options.cacheSize) };
   }
@@ -105,12 +114,16 @@ export class Exports {
       if (this.#closed) throw new SvdError("UNAVAILABLE", "the server is stopping");
       if (this.#byName.has(name)) throw new SvdError("EXISTS", `an export named "${name}" exists`);
       if (this.#byName.size >= MAX_EXPORTS) throw new SvdError("LIMIT", `a server has at most ${MAX_EXPORTS} exports`);
-      const disk = await this.#open(request);
+      const clone = throwaway && persistent ? await this.#openPersistent(request) : undefined;
+      const disk = clone?.chain ?? (await this.#open(request));
       const chain = disk instanceof Chain ? disk : undefined;
       const origin = isUrl(image) ? image : realPlace(image);
       let served: Served;
       try {
         if (!chain && bitmaps.length > 0) throw new SvdError("UNSUPPORTED", "has no dirty bitmaps", { file: image });
+        if (chain && !chain.readOnly && !throwaway && request.recovery !== false) {
+          await protectChain(chain, this.options.onNotice);
+        }
         const exported = new Export({
           name,
           description,
@@ -123,9 +136,9 @@ export class Exports {
           await this.nbd.removeExport(name);
           throw error;
         });
-        served = { request, origin, disk, chain, exported, vhostUser, ending: new AbortController() };
+        served = { request, origin, disk, chain, exported, vhostUser, clone, ending: new AbortController() };
       } catch (error) {
-        await disk.close();
+        await (clone?.close(clone.resumed) ?? disk.close());
         throw error;
       }
       this.#byName.set(name, served);
@@ -144,32 +157,57 @@ export class Exports {
 
   close(): Promise<void> {
     this.#closed = true;
-    return this.#changes.run(() => settleAll(this.all().map((served) => this.#end(served))));
+    // Now, before the front ends send their clients away.
+    const inUse = new Set(this.all().filter(({ exported }) => exported.counters.connections > 0));
+    // A client that is cut off, or has yet to return from the last restart, will look for its writes.
+    const isAwaited = (served: Served): boolean =>
+      inUse.has(served) || (served.clone?.resumed === true && served.exported.counters.totalConnections === 0);
+    return this.#changes.run(() => settleAll(this.all().map((served) => this.#end(served, isAwaited(served)))));
   }
 
-  async #end({ request, ending, disk, vhostUser }: Served): Promise<void> {
+  async #end({ request, ending, disk, vhostUser, clone }: Served, keepClone = false): Promise<void> {
     this.#byName.delete(request.name);
     ending.abort();
     await settleAll([this.nbd.removeExport(request.name), vhostUser?.close()]);
-    await disk.close();
+    await (clone?.close(keepClone) ?? disk.close());
+  }
+
+  #optionsFor({ format, openRemote }: ExportRequest): SourceOptions {
+    return { ...this.options, format, openRemote: openRemote ?? this.options.openRemote };
+  }
+
+  async #openToRead(request: ExportRequest): Promise<Chain> {
+    const { image, internalSnapshot } = request;
+    const options = this.#optionsFor(request);
+    return internalSnapshot === undefined
+      ? openChain(image, { ...options, readOnly: true })
+      : (await import("../tools/internal-snapshot.js")).openInternalSnapshot(image, internalSnapshot, options);
+  }
+
+  /** Has `make` put a clone on the layers of the image. */
+  async #clone<T>(request: ExportRequest, make: (below: readonly Link[], pool: LayerPool) => Promise<T>): Promise<T> {
+    const { image, disk } = request;
+    if (disk) return make([{ layer: new FlatLayer(disk, image), path: image }], this.options.pool);
+    return closing(await this.#openToRead(request), ({ state, pool }) => make(state.links, pool));
+  }
+
+  async #openPersistent(request: ExportRequest): Promise<PersistentClone | undefined> {
+    const place = this.#placeOf(request);
+    if (!place) return undefined;
+    const { persistentCloneOn } = await import("./persistent-clone.js");
+    return this.#clone(request, (below, pool) => persistentCloneOn(below, pool, place, this.options.onNotice));
   }
 
   async #open(request: ExportRequest): Promise<Disk> {
-    const { image, disk, format, readOnly, throwaway, internalSnapshot } = request;
-    const options = { ...this.options, format, openRemote: request.openRemote ?? this.options.openRemote };
-    const openToRead = async (): Promise<Chain> =>
-      internalSnapshot === undefined
-        ? openChain(image, { ...options, readOnly: true })
-        : (await import("../tools/internal-snapshot.js")).openInternalSnapshot(image, internalSnapshot, options);
+    const { image, disk, readOnly, throwaway, internalSnapshot, recovery } = request;
     if (throwaway) {
-      const { throwawayOn } = await import("./throwaway.js");
-      if (disk) return throwawayOn([{ layer: new FlatLayer(disk, image), path: image }], options.pool);
-      const clone = await closing(await openToRead(), ({ state, pool }) => throwawayOn(state.links, pool));
-      clone.onStale = options.onNotice;
+      const clone = await this.#clone(request, (await import("./throwaway.js")).throwawayOn);
+      clone.onStale = this.options.onNotice;
       return clone;
     }
     if (disk) return disk;
-    if (readOnly || internalSnapshot !== undefined) return openToRead();
+    if (readOnly || internalSnapshot !== undefined) return this.#openToRead(request);
+    const options = { ...this.#optionsFor(request), keepLog: recovery !== false };
     return isNbdUri(image) ? openDisk(image, options) : openCurrentTop(image, options);
   }
 

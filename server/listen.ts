@@ -1,5 +1,5 @@
-import { fstatSync } from "node:fs";
-import { lstat, readFile, unlink } from "node:fs/promises";
+import { existsSync, fstatSync, readFileSync } from "node:fs";
+import { lstat, unlink } from "node:fs/promises";
 import { type AddressInfo, connect, type ListenOptions, type Server } from "node:net";
 import { dirname, resolve } from "node:path";
 import { checkSocketPath, MAX_SOCKET_PATH_BYTES } from "../driver/host/socket-path.js";
@@ -11,6 +11,7 @@ import { DEFAULT_PORT, type Endpoint } from "../format/nbd/uri.js";
 export type ListenAddress = { socketPath: string } | { host?: string; port?: number } | { fd: number };
 
 const BACKLOG = 4096;
+const UNIX_SOCKETS = "/proc/net/unix";
 
 function bind(server: Server, options: ListenOptions | { fd: number }): Promise<void> {
   return new Promise((resolve, reject) => {
@@ -60,8 +61,8 @@ function endpointOf(server: Server, inheritedPath?: string): Endpoint | undefine
 }
 
 /** Node cannot tell the path of a Unix socket that it did not bind, but Linux lists it by inode. */
-async function pathOfSocket(fd: number): Promise<string | undefined> {
-  const table = await readFile("/proc/net/unix", "utf8").catch(() => "");
+export function pathOfSocket(fd: number): string | undefined {
+  const table = existsSync(UNIX_SOCKETS) ? readFileSync(UNIX_SOCKETS, "utf8") : "";
   const path = new RegExp(`^(?:\\S+ +){6}${fstatSync(fd).ino} (.+)$`, "m").exec(table)?.[1];
   return path?.replace(/^@/, "\0");
 }
@@ -74,7 +75,7 @@ export async function listenOn(server: Server, address: ListenAddress): Promise<
     await bind(server, { fd: address.fd }).catch((cause) => {
       throw new SvdError("INVALID_ARGUMENT", `descriptor ${address.fd} is not a socket to listen on`, { cause });
     });
-    return endpointOf(server, await pathOfSocket(address.fd));
+    return endpointOf(server, pathOfSocket(address.fd));
   }
   // An empty host would mean every interface to Node.
   const [host, port] = [address.host || "127.0.0.1", address.port ?? DEFAULT_PORT];

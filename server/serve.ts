@@ -1,10 +1,14 @@
+import { fstatSync } from "node:fs";
+import { resolve } from "node:path";
 import { settleAll } from "../driver/job.js";
 import { once } from "../driver/once.js";
+import { DEFAULT_PORT } from "../format/nbd/uri.js";
 import type { OpenOptions } from "../tools/open.js";
 import { type ExportRequest, type ExportSettings, Exports, type Served } from "./exports.js";
-import type { ListenAddress } from "./listen.js";
+import { type ListenAddress, pathOfSocket } from "./listen.js";
 import { NbdServer } from "./nbd/server.js";
 import type { TlsCredentials } from "./nbd/tls.js";
+import type { ClonePlace } from "./persistent-clone.js";
 
 export interface ServeOptions extends OpenOptions, ExportSettings {
   /** Listen on this Unix socket instead of TCP. */
@@ -19,6 +23,8 @@ export interface ServeOptions extends OpenOptions, ExportSettings {
   tls?: TlsCredentials;
   /** Offer the control API on this Unix socket. */
   controlPath?: string;
+  /** Keep the exports that the control API adds in this file, and offer them again at the next start. */
+  statePath?: string;
   /** Offer Prometheus metrics on this TCP port, on loopback unless stated. */
   metrics?: { host?: string; port: number };
   /** Default: 1,024. */
@@ -43,22 +49,45 @@ function addressesOf({ listenFds, socketPath, host, port }: ServeOptions, served
   return listenFds?.map((fd) => ({ fd })) ?? [socketPath === undefined ? { host, port } : { socketPath }];
 }
 
+/** Undefined where a restart would listen somewhere else, so that no client could come back. */
+function clonePlace(options: ServeOptions, { name, vhostUserPath }: ExportRequest): ClonePlace | undefined {
+  const { listenFds, socketPath, host, port = DEFAULT_PORT, statePath } = options;
+  const place = (where: unknown, isLocal: boolean): ClonePlace => ({
+    address: JSON.stringify([where, name]),
+    isLocal,
+    folder: statePath === undefined ? undefined : `${resolve(statePath)}.clones`,
+  });
+  if (vhostUserPath !== undefined)
+    return place(resolve(vhostUserPath), (listenFds ?? host ?? options.port) === undefined);
+  if (listenFds) return place(pathOfSocket(listenFds[0]) ?? fstatSync(listenFds[0]).ino, false);
+  if (socketPath !== undefined) return place(socketPath.startsWith("\0") ? socketPath : resolve(socketPath), true);
+  return port === 0 ? undefined : place([host || "", port], false);
+}
+
 /** Serves any number of images. What a plain server does not need is loaded only on demand. @internal */
 export async function startServer(
   requests: Iterable<ExportRequest> | AsyncIterable<ExportRequest>,
   options: ServeOptions,
 ): Promise<{ uri(exportName: string): string; close(): Promise<void> }> {
-  const { tls, maxConnections, onNotice, controlPath, metrics } = options;
+  const { tls, maxConnections, onNotice, controlPath, statePath, metrics } = options;
   const { confine, followUrls, cacheSize, forceShare, openRemote } = options;
   const nbd = new NbdServer({ tls, maxConnections, onNotice });
-  const exports = new Exports(nbd, { confine, followUrls, cacheSize, forceShare, openRemote, onNotice });
+  const opening = { confine, followUrls, cacheSize, forceShare, openRemote, onNotice };
+  const exports = new Exports(nbd, opening, (request) => clonePlace(options, request));
+  const state = statePath === undefined ? undefined : new (await import("./state-file.js")).StateFile(statePath);
   let control: { close(): Promise<void> } | undefined;
-  const close = once(() => settleAll([control?.close(), nbd.close(), exports.close()]));
+  const close = once(() => settleAll([control?.close(), exports.close(), nbd.close()]));
   try {
     for await (const request of requests) await exports.add(request);
-    for (const address of addressesOf(options, exports.all())) await nbd.listen(address);
+    const addresses = addressesOf(options, exports.all());
+    // Before anyone can connect, or a guest that comes back would be told that its export is gone.
+    if (state) {
+      const daemon = new (await import("./control/daemon.js")).Daemon(exports);
+      await state.restore((request) => daemon.offer(request), onNotice);
+    }
+    for (const address of addresses) await nbd.listen(address);
     if (controlPath !== undefined || metrics) {
-      control = await (await import("./control/routes.js")).startControl(exports, options);
+      control = await (await import("./control/routes.js")).startControl(exports, { ...options, state });
     }
   } catch (error) {
     await close().catch(() => {});

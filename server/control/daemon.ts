@@ -70,12 +70,13 @@ export class Daemon {
   }
 
   async addExport(request: NewExport): Promise<ExportStatus> {
+    return this.describe(await this.offer(request));
+  }
+
+  async offer(request: NewExport): Promise<Served> {
     const { image } = request;
     this.#confine(image);
     if (request.vhostUserPath !== undefined) this.#confineNew(request.vhostUserPath);
-    else if (!this.exports.nbd.isListening) {
-      throw new SvdError("INVALID_ARGUMENT", 'this server does not offer NBD, so an export needs "vhostUserPath"');
-    }
     const writer = this.exports.all().find((served) => ownsItsTop(served) && isTop(served, image));
     if (writer) {
       throw new SvdError("LOCKED", `export "${writer.request.name}" is writing to this file`, {
@@ -83,7 +84,7 @@ export class Daemon {
         hint: "Take a snapshot first. The frozen layer can then be read and cloned.",
       });
     }
-    return this.describe(await inBriefTurns(() => this.exports.add(request)));
+    return inBriefTurns(() => this.exports.add(request));
   }
 
   async snapshot(requests: SnapshotRequest[]): Promise<SnapshotResult> {

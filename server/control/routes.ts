@@ -2,7 +2,9 @@
 import { settleAll } from "../../driver/job.js";
 import { once } from "../../driver/once.js";
 import { SvdError } from "../../format/error.js";
+import type { ExportStatus, NewExport } from "../../tools/control/api.js";
 import type { Exports } from "../exports.js";
+import type { StateFile } from "../state-file.js";
 import { Daemon } from "./daemon.js";
 import { JsonServer, type Routes } from "./http.js";
 import { parseJob, parseNewExport, parseSnapshots } from "./requests.js";
@@ -18,17 +20,29 @@ function waitSeconds(query: URLSearchParams): number {
 interface ControlOptions {
   controlPath?: string;
   metrics?: { host?: string; port: number };
+  state?: StateFile;
   aroundSnapshot?: <T>(take: () => Promise<T>) => Promise<T>;
 }
 
-function apiRoutes(daemon: Daemon, { aroundSnapshot = (take) => take() }: ControlOptions): Routes {
+function apiRoutes(daemon: Daemon, { state, aroundSnapshot = (take) => take() }: ControlOptions): Routes {
   const { exports, jobs } = daemon;
+  const addExport = (request: NewExport): Promise<ExportStatus> => {
+    if (request.vhostUserPath === undefined && !exports.nbd.isListening) {
+      throw new SvdError("INVALID_ARGUMENT", 'this server does not offer NBD, so an export needs "vhostUserPath"');
+    }
+    const add = (): Promise<ExportStatus> => daemon.addExport(request);
+    return state?.add(request, add, () => exports.remove(request.name)) ?? add();
+  };
+  const removeExport = (name: string): Promise<void> => {
+    const remove = async (): Promise<void> => exports.remove(name);
+    return state?.remove(name, remove) ?? remove();
+  };
   return {
     "/v1/status": { GET: () => daemon.status() },
-    "/v1/exports": { POST: ({ body }) => daemon.addExport(parseNewExport(body)) },
+    "/v1/exports": { POST: ({ body }) => addExport(parseNewExport(body)) },
     "/v1/exports/*": {
       GET: ({ id }) => daemon.describe(exports.named(id)),
-      DELETE: ({ id }) => exports.remove(id).then(() => ({})),
+      DELETE: ({ id }) => removeExport(id).then(() => ({})),
     },
     "/v1/snapshots": { POST: ({ body }) => aroundSnapshot(() => daemon.snapshot(parseSnapshots(body))) },
     "/v1/jobs": { POST: ({ body }) => daemon.startJob(parseJob(body)) },
