@@ -35,6 +35,8 @@ const handle = koffi.node.poll(epoll, { readable: true }, () => {
   }
 });
 handle.unref();
+// A handle that is collected stops polling, and a bundler may drop every other mention of this one.
+Object.assign(listeners, { handle });
 
 /**
  * Calls `onInput` when something new arrives at `fd`, or it is hung up on, and perhaps for no reason. What is left
