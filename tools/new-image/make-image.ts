@@ -77,7 +77,8 @@ export function checkImageOptions(
   const { preallocation = "off", nocow: _, ...qcow2Options } = options;
   if (format === "qcow2") {
     const foreign = (["subformat", "adapterType", "hardwareVersion", "forceSize"] as const).find((key) => options[key]);
-    return foreign && refuse(`a qcow2 image has no option ${foreign}`);
+    if (foreign) refuse(`a qcow2 image has no option ${foreign}`);
+    return;
   }
   if (format !== "raw") {
     const hint = "svd makes qcow2 and raw images, and `svd convert` also vmdk and vpc for uploading.";
