@@ -89,7 +89,7 @@ export class Exports {
   constructor(nbd: NbdServer, options: SourceOptions, placeOf: (request: ExportRequest) => ClonePlace | undefined) {
     this.#placeOf = placeOf;
     this.nbd = nbd;
-    this.options = { ...options, pool: new LayerPool(options.cacheSize) };
+    this.options = { ...options, pool: options.pool ?? new LayerPool(options.cacheSize) };
   }
 
   all(): Served[] {

@@ -1,5 +1,8 @@
 import { fstatSync } from "node:fs";
 import { resolve } from "node:path";
+import type { LayerPool } from "../driver/chain/layer-pool.js";
+import { replaceThreadPool } from "../driver/host/calls.js";
+import { linux } from "../driver/host/syscalls.js";
 import { settleAll } from "../driver/job.js";
 import { once } from "../driver/once.js";
 import { DEFAULT_PORT } from "../format/nbd/uri.js";
@@ -27,6 +30,10 @@ export interface ServeOptions extends OpenOptions, ExportSettings {
   statePath?: string;
   /** Offer Prometheus metrics on this TCP port, on loopback unless stated. */
   metrics?: { host?: string; port: number };
+  /** Bypass the host's page cache. Default: false. */
+  direct?: boolean;
+  /** @internal Leave io_uring alone. */
+  threadsOnly?: boolean;
   /** Default: 1,024. */
   maxConnections?: number;
   /** @internal Sockets that already listen, in place of an address. */
@@ -64,6 +71,12 @@ function clonePlace(options: ServeOptions, { name, vhostUserPath }: ExportReques
   return port === 0 ? undefined : place([host || "", port], false);
 }
 
+async function directPool({ cacheSize, onNotice }: ServeOptions): Promise<LayerPool | undefined> {
+  if (linux) return new (await import("../driver/chain/direct-pool.js")).DirectPool(cacheSize, onNotice);
+  onNotice?.("direct I/O is not to be had here, so the page cache is used");
+  return undefined;
+}
+
 /** Serves any number of images. What a plain server does not need is loaded only on demand. @internal */
 export async function startServer(
   requests: Iterable<ExportRequest> | AsyncIterable<ExportRequest>,
@@ -72,12 +85,14 @@ export async function startServer(
   const { tls, maxConnections, onNotice, controlPath, statePath, metrics } = options;
   const { confine, followUrls, cacheSize, forceShare, openRemote } = options;
   const nbd = new NbdServer({ tls, maxConnections, onNotice });
-  const opening = { confine, followUrls, cacheSize, forceShare, openRemote, onNotice };
+  const pool = options.direct ? await directPool(options) : undefined;
+  const opening = { pool, confine, followUrls, cacheSize, forceShare, openRemote, onNotice };
   const exports = new Exports(nbd, opening, (request) => clonePlace(options, request));
   const state = statePath === undefined ? undefined : new (await import("./state-file.js")).StateFile(statePath);
   let control: { close(): Promise<void> } | undefined;
   const close = once(() => settleAll([control?.close(), exports.close(), nbd.close()]));
   try {
+    if (linux && !options.threadsOnly) replaceThreadPool((await import("../driver/host/io-uring.js")).openIoUring);
     for await (const request of requests) await exports.add(request);
     const addresses = addressesOf(options, exports.all());
     // Before anyone can connect, or a guest that comes back would be told that its export is gone.
@@ -97,8 +112,8 @@ export async function startServer(
 }
 
 /**
- * Serves an image over NBD, vhost-user or both, until `close`. If live snapshots have since put another top on it, a writable export
- * resumes there.
+ * Serves an image over NBD, vhost-user or both, until `close`. If live snapshots have since put another top on it, a
+ * writable export resumes there.
  */
 export async function serve(image: string, options: ServeOptions = {}): Promise<Server> {
   const name = options.exportName ?? "";

@@ -30,6 +30,8 @@ export interface HostCalls {
   syncFolder(path: string): Promise<void>;
 }
 
+export type Transfers = Pick<HostCalls, "read" | "write">;
+
 function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
   return (fd, buffer, start, length, position) =>
     new Promise((resolve, reject) => {
@@ -39,15 +41,23 @@ function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
     });
 }
 
+const threadPool: Transfers = { read: transfer(fs.read), write: transfer(fs.write) };
+let transfers = threadPool;
+
+/** From now on, reads and writes that may wait go through what `open` returns, if anything. It is called once at most. */
+export function replaceThreadPool(open: (fallback: Transfers) => Transfers | undefined): void {
+  if (transfers === threadPool) transfers = open(threadPool) ?? { ...threadPool };
+}
+
 // Calls that take a path are looked up when they are made, since the CLI wraps them for names that are not UTF-8.
 export const host: HostCalls = {
   open: (path, flags, mode) => fs.openSync(path, flags, mode),
   createUnnamed: (folder, mode) => promisify(fs.open)(folder, O_TMPFILE | fs.constants.O_RDWR, mode),
   close: fs.closeSync,
-  read: transfer(fs.read),
+  read: (fd, target, start, length, position) => transfers.read(fd, target, start, length, position),
   readSync: fs.readSync,
   readNoWait: linux?.readNoWait ?? (() => -constants.errno.EOPNOTSUPP),
-  write: transfer(fs.write),
+  write: (fd, source, start, length, position) => transfers.write(fd, source, start, length, position),
   writeSync: fs.writeSync,
   sync: promisify(fs.fdatasync),
   truncate: fs.ftruncateSync,

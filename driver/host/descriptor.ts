@@ -97,6 +97,7 @@ export class Descriptor {
   state: FileState;
   #fd: number;
   #closed = false;
+  #isDirect = false;
   #located = false;
   #isAbsent = false;
   /** Calls in the thread pool. Closing under one could hand its number to another file. */
@@ -164,6 +165,12 @@ export class Descriptor {
     return this.#isAbsent ? this.state : stateOf(this.fd);
   }
 
+  /** Turns on O_DIRECT, also for when the file is opened again. Returns false if the file cannot have it. */
+  bypassCache(): boolean {
+    this.#isDirect = this.#fd >= 0 && linux?.setFlags(this.#fd, constants.O_DIRECT) === true;
+    return this.#isDirect;
+  }
+
   allowWriting(): void {
     this.#checkTakesWrites();
     this.#calls++;
@@ -228,7 +235,7 @@ export class Descriptor {
 
   #reopen(flags: number): number {
     if (this.#closed) throw new SvdError("INVALID_ARGUMENT", "the file has been closed");
-    const fd = openFile(this.path, flags);
+    const fd = openFile(this.path, flags | (this.#isDirect ? constants.O_DIRECT : 0));
     try {
       // On overlayfs a pin holds the file underneath, so the locks went with the descriptor.
       if (this.access === "read") lockForReading(fd);

@@ -8,6 +8,7 @@ import { counters } from "../counters.js";
 import { Mutex } from "../mutex.js";
 import { host } from "./calls.js";
 import { type Creation, Descriptor, isSameState } from "./descriptor.js";
+import type { DirectIo } from "./direct-io.js";
 import { isTurnBrief, shareEventLoop } from "./event-loop.js";
 import type { Access } from "./image-lock.js";
 import { InlineCalls } from "./inline-calls.js";
@@ -42,6 +43,8 @@ export class HostFile {
   /** The longest write to make in the event loop. */
   inlineWriteBytes = INLINE_BYTES;
   watcher: ChangeWatcher | undefined;
+  /** Set if the descriptor bypasses the page cache. Every call then waits for the disk, so none is made inline. */
+  direct: DirectIo | undefined;
   #hasNoWait = true;
   #unsynced = true;
   #syncs: Mutex | undefined;
@@ -71,20 +74,22 @@ export class HostFile {
   }
 
   tryRead(hostOffset: number, target: Buffer, start: number, length: number): boolean {
-    return this.#readInline(hostOffset, target, start, length) === length;
+    return !this.direct && this.#readInline(hostOffset, target, start, length) === length;
   }
 
   /** Returns the count read, which is short only at the end of the file. */
   async read(hostOffset: number, target: Buffer, start = 0, length: number = target.length - start): Promise<number> {
     let done = 0;
-    if (length <= INLINE_BYTES) {
+    if (length <= INLINE_BYTES && !this.direct) {
       await shareEventLoop();
       done = this.#readInline(hostOffset, target, start, length);
       if (done > 0 && hostOffset + done === this.size && this.descriptor.access === "read") return done;
     }
     while (done < length) {
       const part = Math.min(length - done, LARGEST_CALL);
-      const count = await this.#call((fd) => host.read(fd, target, start + done, part, hostOffset + done));
+      const count = await this.#call((fd) =>
+        (this.direct ?? host).read(fd, target, start + done, part, hostOffset + done),
+      );
       if (count === 0) break;
       counters.hostReads++;
       done += count;
@@ -111,7 +116,7 @@ export class HostFile {
   tryWrite(hostOffset: number, source: Buffer, start: number, length: number): boolean {
     const startedAt = performance.now();
     if (this.#syncFailure || !this.writable || !inlineWrites.allowed(startedAt)) return false;
-    if (hostOffset + length > this.size) return false;
+    if (this.direct || hostOffset + length > this.size) return false;
     try {
       return this.#writeInline(hostOffset, source, start, length, startedAt) === length;
     } catch {
@@ -124,7 +129,8 @@ export class HostFile {
     this.size = Math.max(this.size, hostOffset + length);
     try {
       let done = 0;
-      while (done < length && length <= this.inlineWriteBytes && inlineWrites.allowed(performance.now())) {
+      const isSmall = length <= this.inlineWriteBytes && !this.direct;
+      while (done < length && isSmall && inlineWrites.allowed(performance.now())) {
         await shareEventLoop();
         const part = isTurnBrief() ? Math.min(BRIEF_WRITE_BYTES, length - done) : length - done;
         const count = this.#writeInline(hostOffset + done, source, start + done, part, performance.now());
@@ -134,7 +140,9 @@ export class HostFile {
       while (done < length) {
         const part = Math.min(length - done, LARGEST_CALL);
         counters.hostWrites++;
-        const count = await this.#change((fd) => host.write(fd, source, start + done, part, hostOffset + done));
+        const count = await this.#change((fd) =>
+          (this.direct ?? host).write(fd, source, start + done, part, hostOffset + done),
+        );
         if (count === 0) throw new SvdError("IO", "the file takes no more bytes");
         done += count;
       }
@@ -155,7 +163,8 @@ export class HostFile {
     this.#checkWritable();
     if (length === 0) return true;
     try {
-      await this.#change((fd) => host.fallocate(fd, mode, hostOffset, length));
+      const call = (): Promise<void> => this.#change((fd) => host.fallocate(fd, mode, hostOffset, length));
+      await (this.direct?.changing(hostOffset, length, call) ?? call());
     } catch (error) {
       const errno = errnoOf((error as Error).cause) ?? "";
       if (errno === "EINTR") return this.fallocate(mode, hostOffset, length);

@@ -5,6 +5,7 @@ import { Mutex } from "../mutex.js";
 import { bufferAddress, lastError, loadLibc } from "./libc.js";
 
 const RWF_NOWAIT = 8;
+const F_SETFL = 4;
 const F_DUPFD_CLOEXEC = 1030;
 const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
@@ -33,6 +34,8 @@ export interface Linux {
   isByteLockedByOthers(fd: number, byte: number): boolean;
   /** Keeps the open file description, and so its locks, alive after `fd` is closed. Returns the undo. */
   pin(fd: number): () => void;
+  /** Replaces the flags that can be changed on an open file. Returns whether it could. */
+  setFlags(fd: number, flags: number): boolean;
   /** A copy of `fd` numbered `least` or more, or -1. */
   duplicate(fd: number, least: number): number;
   /** Unlike Node's, it follows `from` if that is a link, and so can give a name to an open file that has none. */
@@ -111,6 +114,7 @@ function bind(): Linux {
       if (address === -1) throw lastError("mmap");
       return () => munmap(address, 1);
     },
+    setFlags: (fd, flags) => fcntlNumber(fd, F_SETFL, flags) === 0,
     duplicate: (fd, least) => fcntlNumber(fd, F_DUPFD_CLOEXEC, least),
     link(from, to) {
       const linkat = libc.func("int linkat(int, const void *, int, const void *, int)");

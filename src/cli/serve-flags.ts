@@ -43,7 +43,7 @@ export const SERVE_FLAGS = {
   cache: {
     type: "string",
     choices: CACHE_FLAG.cache.choices,
-    describe: "writethrough and directsync flush each write",
+    describe: "none and directsync bypass the page cache; writethrough and directsync flush each write",
   },
   "cache-size": { type: "string", describe: "Budget for cached tables, for all exports (default: 32M)" },
   control: { type: "string", describe: "Offer the control API on this Unix socket" },
@@ -59,8 +59,8 @@ export const SERVE_FLAGS = {
   ...IMAGE_FLAGS,
   ...QUIET_FLAG,
   "allocation-depth": { alias: "A", type: "boolean", describe: NO_EFFECT },
-  nocache: { alias: "n", type: "boolean", describe: NO_EFFECT },
-  aio: { type: "string", choices: ["threads", "native", "io_uring"], describe: NO_EFFECT },
+  nocache: { alias: "n", type: "boolean", describe: "The same as --cache=none" },
+  aio: { type: "string", choices: ["threads", "native", "io_uring"], describe: "threads turns io_uring off" },
   verbose: { alias: "v", type: "boolean", describe: NO_EFFECT },
 } as const;
 
@@ -136,6 +136,8 @@ export function serveOptions(flags: ServeFlags): ServeOptions {
     internalSnapshot: snapshotName(flags["load-snapshot"]),
     bitmaps: flags.bitmap,
     tuning: tuningOf(flags),
+    direct: flags.nocache || flags.cache === "none" || flags.cache === "directsync",
+    threadsOnly: flags.aio === "threads",
     maxConnections: shared || undefined,
     cacheSize: cacheSize === undefined ? undefined : parseSize(cacheSize, "cache size"),
     controlPath: flags.control,

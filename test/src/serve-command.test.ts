@@ -22,8 +22,12 @@ test("a plain server loads no HTTP, TLS, metrics, jobs or repository code, and s
   const { result } = JSON.parse(readFileSync(at("loaded", readdirSync(at("loaded"))[0]), "utf8"));
   const chunks = result.map(({ url }) => url).filter((url) => url.startsWith("file:"));
   const source = chunks.map((url) => readFileSync(new URL(url), "utf8")).join("\n");
-  expect(source).toMatch(/^\/\/ tools\/serve\.ts$/m);
-  expect(source.match(/^\/\/ (repository\/|driver\/reshape\/|tools\/daemon\/(jobs|metrics)).*/gm)).toBeNull();
+  expect(source).toMatch(/^\/\/ server\/serve\.ts$/m);
+  expect(
+    source.match(
+      /^\/\/ (repository\/|driver\/reshape\/|server\/control\/(jobs|metrics)|server\/vhost-user\/listener).*/gm,
+    ),
+  ).toBeNull();
 });
 
 test("a socket passed by activation is served, and stdout is left to the caller", async () => {

@@ -100,13 +100,13 @@ test("the last bytes of a file of an odd size are written and read through nbdki
 
 test("a transfer longer than any one request works over TCP, and closing flushes it", async () => {
   const served = new MemoryDisk(Buffer.alloc(34 * MiB));
-  const { uri, server } = await serveDisk(served, { address: { port: 0 } });
+  const { uri, counters } = await serveDisk(served, { address: { port: 0 } });
   const disk = await connectNbd(uri);
   const content = noise(served.size);
   await disk.write(0, content);
   expectSameBytes(await readDisk(disk), content);
   await disk.close();
-  expect(server.counters("")).toMatchObject({ writes: 2, reads: 2, flushes: 1 });
+  expect(counters).toMatchObject({ writes: 2, reads: 2, flushes: 1 });
   await expect(readDisk(disk, 0, 1)).rejects.toThrow("closed");
 });
 
