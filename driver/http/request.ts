@@ -1,6 +1,7 @@
 // One HTTP request, through redirects and the proxy that the environment names.
 import http, { type IncomingMessage, type OutgoingHttpHeaders } from "node:http";
 import https from "node:https";
+import { checkServerIdentity } from "node:tls";
 import { getProxyForUrl } from "proxy-from-env";
 import { SvdError } from "../../format/error.js";
 
@@ -71,6 +72,8 @@ export class HttpClient {
     const request = (url.protocol === "https:" ? https : http).request(url, {
       method,
       agent,
+      // The proxy agent drops a host that is an IP address, and the certificate would be checked for "localhost".
+      checkServerIdentity: (_, certificate) => checkServerIdentity(url.hostname.replace(/^\[|\]$/g, ""), certificate),
       headers,
       signal: this.#signal,
     });

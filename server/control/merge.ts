@@ -1,5 +1,6 @@
 // Stream, commit and drop, with what they mean for the notes of the current top.
 import { dirname } from "node:path";
+import { isUrl } from "../../driver/chain/backing-name.js";
 import type { Chain } from "../../driver/chain/chain.js";
 import type { Link } from "../../driver/chain/open-links.js";
 import { host } from "../../driver/host/calls.js";
@@ -61,7 +62,7 @@ export async function merge(
     await shortenNote(image, top).catch((error: unknown) => job.onNotice?.(toSvdError(error).message));
   }
   const { layer, path } = before[position];
-  if (!request.delete || !layer.file) return;
+  if (!request.delete || !layer.file || isUrl(path)) return;
   const place = realPlace(path);
   await deleteLayer(place);
   if (origin !== undefined && place !== origin) await removeNote(place);

@@ -46,7 +46,7 @@ export function partNameOf(path: string, kind: "disk" | "file"): string {
 async function openImage({ source, format }: Image, options: BackupOptions): Promise<BackupSource & { disk: Disk }> {
   const { bitmap } = options;
   if (bitmap === undefined) {
-    const opening = { ...options, format: format ?? options.format, readOnly: true, forceShare: false };
+    const opening = { ...options, format: format ?? options.format, readOnly: true, forceShare: false, inOrder: true };
     return { disk: typeof source === "string" ? await openDisk(source, opening) : source };
   }
   if (typeof source !== "string" || !isNbdUri(source)) {

@@ -5,7 +5,7 @@ import { formatVersionName } from "../../../repository/names.js";
 import type { Repository } from "../../../repository/repository.js";
 import { backupImages, backupStream, partNameOf } from "../../../tools/backup/backup.js";
 import { defineCommand } from "../command.js";
-import { CONTROL_FLAG, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import { CONTROL_FLAG, DOWNLOAD_FLAGS, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { repositoryOpener } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
 import { refuseForStream, standardInput } from "../standard-streams.js";
@@ -44,6 +44,7 @@ export default defineCommand({
     "new-top": { type: "string", implies: "control", describe: "Name of the live snapshot's new top layer" },
     ...KEY_FLAG,
     ...IMAGE_FLAGS,
+    ...DOWNLOAD_FLAGS,
     ...OUTPUT_FLAG,
     ...PROGRESS_FLAGS,
   },
@@ -76,6 +77,9 @@ export default defineCommand({
       name: isMachine ? (name ?? partNameOf(path, "disk")) : undefined,
     }));
 
+    if (flags.sha256 !== undefined && (disks.length > 1 || control || bitmap))
+      refuse("--sha256 is for one file or URL");
+
     let work = async (repository: Repository): Promise<BackupResult> => {
       if (control === undefined) return backupImages(images, files, repository, request);
       const { backupLive } = await import("../../../tools/backup/live.js");
@@ -83,7 +87,7 @@ export default defineCommand({
     };
     if (disks.some(({ path }) => path === "-")) {
       if (isMachine) refuse("a stream cannot be part of a machine");
-      refuseForStream(flags, ["format", "bitmap", "control"]);
+      refuseForStream(flags, ["format", "bitmap", "control", "sha256"]);
       const stream = standardInput(job.signal, flags.size === undefined ? undefined : parseSize(flags.size));
       work = (repository) => backupStream(stream, repository, request);
     } else if (flags.size !== undefined) refuse("--size is only for the source -");
