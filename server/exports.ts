@@ -46,6 +46,8 @@ export interface ExportSettings {
   serial?: string;
   /** @internal Export this internal snapshot, which is read-only. */
   internalSnapshot?: SnapshotSelector;
+  /** @internal Offer `qemu:allocation-depth`. Default: true. */
+  allocationDepth?: boolean;
   /** @internal */
   tuning?: Tuning;
 }
@@ -131,7 +133,10 @@ export class Exports {
           disk: tuning ? (await import("./tuned-disk.js")).tunedDisk(disk, tuning) : disk,
           onIdle: chain && throwaway && !persistent ? await this.#overlayFreer(name, chain) : undefined,
         });
-        this.nbd.addExport(exported, chain && (await contextsOf(chain, bitmaps, tuning?.offset ?? 0)));
+        this.nbd.addExport(
+          exported,
+          chain && (await contextsOf(chain, bitmaps, tuning?.offset ?? 0, request.allocationDepth)),
+        );
         const vhostUser = await offerOverVhostUser(exported, request, this.options.onNotice).catch(async (error) => {
           await this.nbd.removeExport(name);
           throw error;
@@ -142,7 +147,7 @@ export class Exports {
         throw error;
       }
       this.#byName.set(name, served);
-      if (chain && !chain.readOnly && !throwaway) {
+      if (chain && !chain.readOnly && !throwaway && !isUrl(image)) {
         // Later, so that it does not hold up the first request.
         setImmediate(() => healInBackground(chain, served.ending.signal, this.options.onNotice));
       }
@@ -208,7 +213,12 @@ export class Exports {
     if (disk) return disk;
     if (readOnly || internalSnapshot !== undefined) return this.#openToRead(request);
     const options = { ...this.#optionsFor(request), keepLog: recovery !== false };
-    return isNbdUri(image) ? openDisk(image, options) : openCurrentTop(image, options);
+    const description = options.described?.get(image);
+    if (description?.compress) {
+      const chain = await openChain(image, { ...options, keepLog: false });
+      return (await import("./compressing-disk.js")).compressingDisk(chain);
+    }
+    return description || isNbdUri(image) ? openDisk(image, options) : openCurrentTop(image, options);
   }
 
   async #overlayFreer(name: string, chain: Chain): Promise<() => void> {

@@ -38,6 +38,8 @@ export interface ServeOptions extends OpenOptions, ExportSettings {
   maxConnections?: number;
   /** @internal Sockets that already listen, in place of an address. */
   listenFds?: number[];
+  /** @internal The last NBD client has left. */
+  onIdle?: () => void;
   /** @internal Runs each live snapshot. */
   aroundSnapshot?: <T>(take: () => Promise<T>) => Promise<T>;
 }
@@ -83,11 +85,11 @@ export async function startServer(
   options: ServeOptions,
 ): Promise<{ uri(exportName: string): string; close(): Promise<void> }> {
   const { tls, maxConnections, onNotice, controlPath, statePath, metrics } = options;
-  const { confine, followUrls, cacheSize, forceShare, openRemote } = options;
-  const nbd = new NbdServer({ tls, maxConnections, onNotice });
+  const { confine, followUrls, cacheSize, forceShare, openRemote, described, asQemu, onIdle } = options;
+  const nbd = new NbdServer({ tls, maxConnections, onNotice, onIdle, queues: asQemu });
   const pool = options.direct ? await directPool(options) : undefined;
-  const opening = { pool, confine, followUrls, cacheSize, forceShare, openRemote, onNotice };
-  const exports = new Exports(nbd, opening, (request) => clonePlace(options, request));
+  const opening = { pool, confine, followUrls, cacheSize, forceShare, openRemote, onNotice, described, asQemu };
+  const exports = new Exports(nbd, opening, (request) => (asQemu ? undefined : clonePlace(options, request)));
   const state = statePath === undefined ? undefined : new (await import("./state-file.js")).StateFile(statePath);
   let control: { close(): Promise<void> } | undefined;
   const close = once(() => settleAll([control?.close(), exports.close(), nbd.close()]));

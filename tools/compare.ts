@@ -11,6 +11,8 @@ const LANES = 4;
 export interface CompareOptions extends PairOptions {
   /** A difference in size or in allocation counts too. */
   strict?: boolean;
+  /** @internal Called before it fails for tables that cannot be read, as against data. */
+  onTableError?: () => void;
 }
 
 export interface Comparison {
@@ -38,6 +40,18 @@ function firstUnlikeSector(a: Buffer, b: Buffer): number {
   );
 }
 
+async function* mapBoth(
+  chains: [Chain, Chain],
+  { signal, onTableError }: CompareOptions,
+): ReturnType<typeof sideBySide> {
+  try {
+    yield* sideBySide(chains, signal);
+  } catch (error) {
+    onTableError?.();
+    throw error;
+  }
+}
+
 /** @internal */
 export async function compareChains(first: Chain, second: Chain, options: CompareOptions): Promise<Comparison> {
   const { strict, signal, onProgress } = options;
@@ -52,7 +66,7 @@ export async function compareChains(first: Chain, second: Chain, options: Compar
 
   async function* piecesToRead(): AsyncGenerator<Range> {
     let piece: Range | undefined;
-    for await (const stretches of sideBySide([first, second], signal)) {
+    for await (const stretches of mapBoth([first, second], options)) {
       for (const { offset, length, places, same } of stretches) {
         if (strict && statusOf(places[0]) !== statusOf(places[1])) note("allocation", offset);
         for (let at = offset; !same && !difference && at < offset + length; ) {

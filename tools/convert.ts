@@ -139,9 +139,9 @@ async function fill(source: Source, target: Disk, targetIsZero: boolean, request
 }
 
 async function fillExisting(source: Source, path: string, request: ConvertOptions): Promise<void> {
-  const { targetFormat, confine, followUrls, onNotice } = request;
+  const { targetFormat, confine, followUrls, onNotice, described } = request;
   await closing(
-    await openDisk(path, { format: targetFormat ?? "raw", confine, followUrls, onNotice }),
+    await openDisk(path, { format: targetFormat ?? "raw", confine, followUrls, onNotice, described }),
     async (target) => {
       const file = target instanceof Chain ? target.top.file : undefined;
       const found = file && !targetFormat ? probeFormat(await readHead(file)) : "raw";

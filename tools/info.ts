@@ -149,6 +149,8 @@ async function describeAlone(path: string, options: SourceOptions): Promise<Imag
 
 /** Describes an image. Like qemu-img, it does so even if the files that it names are missing. */
 export async function info(path: string, options: SourceOptions = {}): Promise<ImageInfo> {
+  // Programs rely on qemu-img not to touch what a stranger's image names.
+  if (options.asQemu) return describeAlone(path, options);
   let chain: Chain;
   try {
     chain = await openChain(path, { ...options, readOnly: true });

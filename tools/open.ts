@@ -7,6 +7,7 @@ import type { JobOptions } from "../driver/job.js";
 import { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { hasLog } from "../driver/recovery/log-path.js";
 import { SvdError, toSvdError } from "../format/error.js";
+import type { ImageDescription } from "../format/image-description.js";
 import { isNbdUri } from "../format/nbd/uri.js";
 import { connect, linkOpeners } from "./import/link-openers.js";
 import type { DownloadOptions } from "./import/options.js";
@@ -31,6 +32,8 @@ export interface SourceOptions extends TrustOptions, DownloadOptions, JobOptions
   openRemote?: (name: string, trust: Pick<TrustOptions, "followUrls">) => Promise<Disk>;
   /** @internal Shares a cache and descriptors with other chains. */
   pool?: LayerPool;
+  /** @internal What the user's `json:` names stand for. No other such name is opened. */
+  described?: ReadonlyMap<string, ImageDescription>;
 }
 
 export interface OpenOptions extends SourceOptions {
@@ -45,13 +48,19 @@ export interface OpenOptions extends SourceOptions {
 }
 
 /** @internal */
-export async function openChain(path: string, options: OpenOptions = {}): Promise<Chain> {
+export async function openChain(name: string, options: OpenOptions = {}): Promise<Chain> {
+  const description = options.described?.get(name);
+  const path = description?.path ?? name;
   const writable = !options.readOnly;
+  if (writable && (description?.readOnly || description?.window || description?.backing)) {
+    const reason = "an image that is read-only, a part of a file, or on another backing file cannot be written";
+    throw new SvdError("READ_ONLY", reason, { file: path });
+  }
   if (writable && options.forceShare) {
     throw new SvdError("INVALID_ARGUMENT", "only an image that is read can be shared by force", { file: path });
   }
   if (writable && isUrl(path)) throw new SvdError("UNSUPPORTED", "this needs a file, not a URL", { file: path });
-  const format = parseFormat(options.format);
+  const format = parseFormat(options.format ?? description?.format);
   const pool = options.pool ?? new LayerPool(options.cacheSize);
   if (writable && options.topOnly) {
     // The layers below may wait for recovery too, if they can be found.
@@ -59,7 +68,12 @@ export async function openChain(path: string, options: OpenOptions = {}): Promis
       if (!(error instanceof SvdError && error.code === "NOT_FOUND")) throw error;
     });
   }
-  const links = await openLinks(path, writable, pool, { ...options, format, ...linkOpeners(path, pool, options) });
+  const links = await openLinks(path, writable, pool, {
+    ...options,
+    format,
+    description,
+    ...linkOpeners(path, pool, options),
+  });
   const chain = await openRecovered(links, pool, options);
   chain.onStale = options.quietIndex ? undefined : options.onNotice;
   return chain;
@@ -105,7 +119,7 @@ export async function openBacking(imagePath: string, name: string, options: Sour
   const path = backingPath(imagePath, name);
   try {
     if (options.confine !== undefined && !isUrl(path)) confinedPath(options.confine, splitMember(path)[0]);
-    const chain = await openChain(path, { ...options, readOnly: true, sha256: undefined });
+    const chain = await openChain(path, { ...options, readOnly: true, sha256: undefined, described: undefined });
     try {
       chain.state.links.forEach(checkCanBeBase);
     } catch (error) {

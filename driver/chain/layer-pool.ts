@@ -18,17 +18,20 @@ export interface LayerOptions {
   format?: string;
   /** The folder that a data file must be in. */
   confine?: string;
+  /** In place of the data file that the image names. */
+  dataFile?: string;
 }
 
 export function openDataFile(
   { file, header }: Pick<Qcow2Layer, "file" | "header">,
   confine: string | undefined,
+  stated?: string,
 ): HostFile {
-  const name = decodeName(findExtension(header, EXTENSION.dataFile));
+  const name = stated ?? decodeName(findExtension(header, EXTENSION.dataFile));
   if (!name) throw new SvdError("UNSUPPORTED", "the image does not name its external data file", { file: file.name });
   // QEMU looks only from the working directory; beside the image is where a user would look next.
   const isUsable = confine === undefined ? existsSync(name) : realPathInside(confine, name) !== undefined;
-  const path = isUsable ? name : backingPath(file.name, name);
+  const path = isUsable || stated !== undefined ? name : backingPath(file.name, name);
   const real = confine === undefined ? path : confinedPath(confine, path);
   if (!existsSync(real)) throw new SvdError("NOT_FOUND", `data file ${name} does not exist`, { file: file.name });
   return new HostFile(real, file.descriptor.access, { name: path });
@@ -44,15 +47,15 @@ export class LayerPool {
   }
 
   /** Takes over `file`, and closes it on failure. */
-  async open(file: HostFile, { format, confine }: LayerOptions = {}): Promise<Layer> {
+  async open(file: HostFile, options: LayerOptions = {}): Promise<Layer> {
     const known = this.#byFile.get(file.descriptor.state.id);
-    if (known && this.#canShare(known, file, format)) {
+    if (known && this.#canShare(known, file, options.format)) {
       file.close();
       this.retain(known);
       return known;
     }
     try {
-      const layer = await this.#read(file, format, confine);
+      const layer = await this.#read(file, options);
       this.#byFile.set(file.descriptor.state.id, layer);
       this.retain(layer);
       return layer;
@@ -89,7 +92,7 @@ export class LayerPool {
     return access === "read" && file.descriptor.access === "read" && isSameState(state, file.descriptor.state);
   }
 
-  async #read(file: HostFile, stated: string | undefined, confine: string | undefined): Promise<Layer> {
+  async #read(file: HostFile, { format: stated, confine, dataFile }: LayerOptions): Promise<Layer> {
     const head = stated === "raw" ? undefined : await readHead(file);
     const format = stated ?? probeFormat(head as Buffer);
     if (format === "raw") return new FlatLayer(new RawDisk(file, { probed: stated === undefined }));
@@ -97,7 +100,7 @@ export class LayerPool {
       throw new SvdError("UNSUPPORTED", `this needs qcow2 or raw, not the ${format} format`, { file: file.name });
     }
     const layer = new Qcow2Layer(file, await readHeader(file, head), this.cache);
-    if (layer.geometry.hasDataFile) layer.dataFile = openDataFile(layer, confine);
+    if (layer.geometry.hasDataFile) layer.dataFile = openDataFile(layer, confine, dataFile);
     return layer;
   }
 }

@@ -3,6 +3,7 @@
 import { statSync } from "node:fs";
 import { SvdError } from "../../format/error.js";
 import { decodeName } from "../../format/file-name.js";
+import type { ImageDescription, Window } from "../../format/image-description.js";
 import { isForeign } from "../../format/probe.js";
 import { backingFormatOf, plainFormat } from "../../format/qcow2/header.js";
 import { fileId } from "../host/descriptor.js";
@@ -31,6 +32,7 @@ export interface LinkRequest {
   isTop: boolean;
   /** What follows the # in `vm.ova#2`. */
   member?: string;
+  window?: Window;
 }
 
 export interface LinkOptions {
@@ -46,6 +48,8 @@ export interface LinkOptions {
   openImport?: (file: HostFile, path: string, request: LinkRequest) => Promise<Link | undefined>;
   /** Open the top alone, whatever backing file it names. */
   topOnly?: boolean;
+  /** What the user has put in place of what the images name. It is trusted no more than they are. */
+  description?: ImageDescription;
 }
 
 export function checkDepth(depth: number, file: string): void {
@@ -82,13 +86,13 @@ export async function openLinks(
   const links: Link[] = [];
   const seen = new Set<string>();
 
-  const openLink = async (at: string, format: string | undefined): Promise<Link> => {
+  const openLink = async ({ path: at, format, window, dataFile }: ImageDescription): Promise<Link> => {
     const isTop = links.length === 0;
     const loop = (): SvdError => new SvdError("CORRUPT", `the backing chain loops back to ${at}`, { file: path });
     if (isUrl(at) && openUrl) {
       if (seen.has(at)) throw loop();
       seen.add(at);
-      return openUrl(at, { format, isTop });
+      return openUrl(at, { format, isTop, window });
     }
     const [name, member] = splitMember(at);
     let file: HostFile;
@@ -106,13 +110,22 @@ export async function openLinks(
       throw loop();
     }
     seen.add(id);
-    const imported = await openImport?.(file, at, { format, isTop, member });
-    return imported ?? { layer: await pool.open(file, { format, confine }), path: at };
+    const imported = await openImport?.(file, at, { format, isTop, member, window });
+    return imported ?? { layer: await pool.open(file, { format, confine, dataFile }), path: at };
   };
 
   try {
-    let link = await openLink(path, options.format);
+    let { description } = options;
+    let link = await openLink({ ...description, path, format: options.format });
     links.push(link);
+    for (; description?.backing && !options.topOnly; description = description.backing) {
+      if (link.layer.format !== "qcow2") {
+        throw new SvdError("INVALID_ARGUMENT", "only a qcow2 image can be given a backing file", { file: link.path });
+      }
+      link = await openLink(description.backing);
+      links.push(link);
+    }
+    if (description?.backing === null) return links.reverse();
     while (link.layer.format === "qcow2" && link.layer.header.backingName && !options.topOnly) {
       checkDepth(links.length + 1, path);
       if (links.length % 8 === 0) await shareEventLoop();
@@ -123,7 +136,7 @@ export async function openLinks(
         throw new SvdError("DENIED", `a remote image cannot have the backing file ${name}`, { file: link.path });
       }
       try {
-        link = await openLink(next, format);
+        link = await openLink({ path: next, format });
       } catch (error) {
         const hint = `If it has moved: svd rebase -u -b NEW_PATH -F ${format ?? "qcow2"} ${link.path}`;
         throw explainMissing(error, name, next, { file: link.path, hint });

@@ -38,6 +38,10 @@ export class ClusterPacker {
     this.#settings = settings;
   }
 
+  get clusterSize(): number {
+    return this.#settings.clusterSize;
+  }
+
   /**
    * Overwrites the start of each cluster with its compressed form, and returns their sizes. A cluster that would
    * not shrink stays as it is, with its full size. `clusters` must lie in a SharedArrayBuffer.

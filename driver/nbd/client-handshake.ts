@@ -64,7 +64,7 @@ export function quoteServer(text: Buffer): string {
   return text.length === 0 ? "" : ` (${text.toString("utf8", 0, 200).replace(/\p{C}/gu, "?")})`;
 }
 
-function exactly<T>(field: Field<T>, data: Buffer): T {
+export function exactly<T>(field: Field<T>, data: Buffer): T {
   if (data.length !== field.size) throw violation("export information of the wrong length");
   return field.read(data, 0);
 }
@@ -78,18 +78,33 @@ function termsOf(details: ValueOf<typeof EXPORT_DETAILS>, { minimum, maxPayload 
   return { ...details, blockBytes: minimum, maxPayloadBytes };
 }
 
-export async function negotiate(wire: Wire, reader: WireReader, name: string, bitmap?: string): Promise<Terms> {
-  async function giveUp(refusal: Reply): Promise<never> {
+export function infoIn(replies: Reply[], kind: number): Buffer | undefined {
+  const infos = replies.filter(({ type, data }) => type === OptionReply.INFO && data.length >= u16.size);
+  return infos.find(({ data }) => u16.read(data, 0) === kind)?.data.subarray(u16.size);
+}
+
+/** A handshake whose greetings are over. */
+export interface Negotiation {
+  flags: number;
+  /** Without it, the only option is to choose an export by name. */
+  fixed: boolean;
+  structured: boolean;
+  ask(option: number, data?: Buffer, mostReplies?: number): Promise<[Reply[], Reply]>;
+  giveUp(refusal: Reply, what?: string): Promise<never>;
+}
+
+export async function greet(wire: Wire, reader: WireReader): Promise<Negotiation> {
+  async function giveUp(refusal: Reply, what = "the server refuses the export"): Promise<never> {
     await wire.send(encodeOption(Option.ABORT));
-    const [code, reason] = REFUSALS[refusal.type] ?? ["DENIED", "the server refuses the export"];
+    const [code, reason] = REFUSALS[refusal.type] ?? ["DENIED", what];
     throw new SvdError(code, reason + quoteServer(refusal.data));
   }
 
   /** The replies to an option, and apart from them the final one. */
-  async function ask(option: number, data?: Buffer): Promise<[Reply[], Reply]> {
+  async function ask(option: number, data?: Buffer, mostReplies = MAX_REPLIES): Promise<[Reply[], Reply]> {
     await wire.send(encodeOption(option, data));
     const replies: Reply[] = [];
-    while (replies.length < MAX_REPLIES) {
+    while (replies.length < mostReplies) {
       const header = await reader.readField(OPTION_REPLY_HEADER);
       if (header.magic !== OPTION_REPLY_MAGIC || header.option !== option || header.length > MAX_REPLY_BYTES) {
         throw violation("a malformed reply to an option");
@@ -101,6 +116,19 @@ export async function negotiate(wire: Wire, reader: WireReader, name: string, bi
     }
     throw violation("replies to an option without end");
   }
+
+  const greeting = await reader.readField(GREETING);
+  if (greeting.magic !== INIT_MAGIC) throw new SvdError("PROTOCOL", "this is not an NBD server");
+  if (greeting.style !== OPTION_MAGIC) throw new SvdError("UNSUPPORTED", "the server speaks only oldstyle NBD");
+  const flags = greeting.flags & KNOWN_HANDSHAKE_FLAGS;
+  await wire.send(CLIENT_FLAGS.encode({ flags }));
+  const fixed = (flags & HandshakeFlag.FIXED_NEWSTYLE) !== 0;
+  const structured = fixed && (await ask(Option.STRUCTURED_REPLY))[1].type === OptionReply.ACK;
+  return { flags, fixed, structured, ask, giveUp };
+}
+
+export async function negotiate(wire: Wire, reader: WireReader, name: string, bitmap?: string): Promise<Terms> {
+  const { flags, fixed, structured, ask, giveUp } = await greet(wire, reader);
 
   /** The ID of each context, if the server has it. */
   async function selectContexts(items: string[]): Promise<(number | undefined)[]> {
@@ -127,20 +155,11 @@ export async function negotiate(wire: Wire, reader: WireReader, name: string, bi
     const [replies, last] = await ask(Option.GO, encodeInfoQuery({ name, items: [Info.BLOCK_SIZE] }));
     if (last.type === OptionReply.ERR_UNSUP) return chooseByName();
     if (last.type !== OptionReply.ACK) return giveUp(last);
-    const infos = replies.filter(({ type, data }) => type === OptionReply.INFO && data.length >= u16.size);
-    const info = (type: number) => infos.find(({ data }) => u16.read(data, 0) === type)?.data.subarray(u16.size);
-    const [details, sizes] = [info(Info.EXPORT), info(Info.BLOCK_SIZE)];
+    const [details, sizes] = [infoIn(replies, Info.EXPORT), infoIn(replies, Info.BLOCK_SIZE)];
     if (!details) throw violation("no size for the export");
     return termsOf(exactly(EXPORT_DETAILS, details), sizes && exactly(BLOCK_SIZES, sizes));
   }
 
-  const greeting = await reader.readField(GREETING);
-  if (greeting.magic !== INIT_MAGIC) throw new SvdError("PROTOCOL", "this is not an NBD server");
-  if (greeting.style !== OPTION_MAGIC) throw new SvdError("UNSUPPORTED", "the server speaks only oldstyle NBD");
-  const flags = greeting.flags & KNOWN_HANDSHAKE_FLAGS;
-  await wire.send(CLIENT_FLAGS.encode({ flags }));
-  const fixed = (flags & HandshakeFlag.FIXED_NEWSTYLE) !== 0;
-  const structured = fixed && (await ask(Option.STRUCTURED_REPLY))[1].type === OptionReply.ACK;
   const wanted = bitmap === undefined ? [BASE_ALLOCATION] : [BASE_ALLOCATION, `qemu:dirty-bitmap:${bitmap}`];
   const [allocationId, bitmapId] = structured ? await selectContexts(wanted) : [];
   return { ...(await (fixed ? go() : chooseByName())), structured, allocationId, bitmapId };

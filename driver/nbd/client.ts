@@ -42,11 +42,12 @@ const ZEROES_BYTES = 1 * MiB;
 const PARALLEL_PIECES = 16;
 const DIRTY = 1;
 
-/** Opens the export that an nbd:// or nbd+unix:// URI names. */
-export async function connectNbd(
+/** Connects, and gives `handshake` a time in which to succeed. */
+export async function dial<T>(
   uri: string,
-  { readOnly, timeoutMs, bitmap }: NbdClientOptions = {},
-): Promise<NbdExport> {
+  timeoutMs: number | undefined,
+  handshake: (wire: Wire, reader: WireReader, exportName: string) => Promise<T>,
+): Promise<T> {
   const { endpoint, exportName, tls } = parseNbdUri(uri);
   if (tls) throw new SvdError("UNSUPPORTED", "svd serves NBD over TLS, but cannot connect that way", { file: uri });
   if ("socketPath" in endpoint) checkSocketPath(endpoint.socketPath);
@@ -61,8 +62,20 @@ export async function connectNbd(
   const deadline = setTimeout(() => socket.destroy(silence), timeoutMs ?? 30_000);
   try {
     await once(socket, "connect");
+    return await handshake(wire, reader, exportName);
+  } catch (error) {
+    socket.destroy();
+    throw toSvdError(wire.error === silence ? silence : error, uri);
+  } finally {
+    clearTimeout(deadline);
+  }
+}
+
+/** Opens the export that an nbd:// or nbd+unix:// URI names. */
+export function connectNbd(uri: string, { readOnly, timeoutMs, bitmap }: NbdClientOptions = {}): Promise<NbdExport> {
+  return dial(uri, timeoutMs, async (wire, reader, exportName) => {
     const terms = await negotiate(wire, reader, exportName, bitmap);
-    socket.setTimeout(timeoutMs ?? 300_000);
+    wire.socket.setTimeout(timeoutMs ?? 300_000);
     const channel = new Channel(wire, reader, terms, uri);
     const disk = new NbdDisk(channel, terms, uri, readOnly === true);
     if (bitmap !== undefined && terms.bitmapId === undefined) {
@@ -73,12 +86,7 @@ export async function connectNbd(
     if (readOnly !== false || !disk.readOnly) return disk;
     await channel.disconnect();
     throw new SvdError("READ_ONLY", "the export is read-only");
-  } catch (error) {
-    socket.destroy();
-    throw toSvdError(wire.error === silence ? silence : error, uri);
-  } finally {
-    clearTimeout(deadline);
-  }
+  });
 }
 
 /** Runs `work` on each piece of `[start, end)`, a few at a time. */

@@ -13,13 +13,22 @@ export interface NbdAddress {
 }
 
 const SCHEME = /^nbds?(\+[a-z]+)?:\/\//i;
+/** QEMU's older names, in which nothing is escaped. */
+const OLDER_NAME = /^nbd:(?:unix:(.+?)|(\[[^\]]+\]|[^:/]+):(\d+))(?::exportname=(.*))?$/s;
 // Not the URL class: it would resolve "." and ".." in an export's name, and read "+" in a path as a space.
 const URI = /^nbd(s?)(?:\+([a-z]+))?:\/\/([^/?#]*)\/?([^?#]*)(?:\?([^#]*))?$/is;
 const AUTHORITY = /^(?:[^@]*@)?(?:\[([^\]]+)\]|([^:[\]]*))(?::(\d*))?$/;
 
 /** Whether `name` is meant as an NBD URI rather than a file name. */
 export function isNbdUri(name: string): boolean {
-  return SCHEME.test(name);
+  return SCHEME.test(name) || OLDER_NAME.test(name);
+}
+
+function fromOlderName(name: string): string {
+  const [isOlder, socketPath, host, port, exportName = ""] = OLDER_NAME.exec(name) ?? [];
+  if (!isOlder) return name;
+  const endpoint = socketPath ? { socketPath } : { host: host.replace(/^\[|\]$/g, ""), port: Number(port) };
+  return formatNbdUri({ endpoint, exportName, tls: false });
 }
 
 export function parseNbdUri(uri: string): NbdAddress {
@@ -36,7 +45,7 @@ export function parseNbdUri(uri: string): NbdAddress {
     }
   };
 
-  const match = URI.exec(uri);
+  const match = URI.exec(fromOlderName(uri));
   if (!match) throw invalid("not an NBD URI");
   const [, secure, transport = "tcp", authority, path, query = ""] = match;
   const tls = secure !== "";

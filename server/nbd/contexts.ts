@@ -45,8 +45,15 @@ async function dirtyBitmap(chain: Chain, shift: number, name: string): Promise<M
 }
 
 /** For an export that starts `shift` bytes into the chain. */
-export async function contextsOf(chain: Chain, bitmaps: string[], shift: number): Promise<Record<string, MetaContext>> {
-  const contexts: Record<string, MetaContext> = { "qemu:allocation-depth": allocationDepth(chain, shift) };
+export async function contextsOf(
+  chain: Chain,
+  bitmaps: string[],
+  shift: number,
+  withDepth = true,
+): Promise<Record<string, MetaContext>> {
+  const contexts: Record<string, MetaContext> = withDepth
+    ? { "qemu:allocation-depth": allocationDepth(chain, shift) }
+    : {};
   for (const name of bitmaps) contexts[`qemu:dirty-bitmap:${name}`] = await dirtyBitmap(chain, shift, name);
   return contexts;
 }

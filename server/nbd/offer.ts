@@ -13,9 +13,11 @@ const IF_WRITABLE = ExportFlag.SEND_TRIM | ExportFlag.SEND_WRITE_ZEROES | Export
 export class Offer {
   readonly export: Export;
   readonly #extraContexts: Record<string, MetaContext>;
+  /** Whether a client may open a second connection. */
+  readonly #takesSeveral: boolean;
 
   /** `contexts` are offered beside base:allocation, by full name, and looked at anew for each client. */
-  constructor(exported: Export, contexts: Record<string, MetaContext>) {
+  constructor(exported: Export, contexts: Record<string, MetaContext>, takesSeveral: boolean) {
     for (const text of [exported.name, exported.description ?? "", ...Object.keys(contexts)]) {
       if (Buffer.byteLength(text) <= MAX_STRING_BYTES && !text.includes("\0")) continue;
       const reason = `NBD names and descriptions have at most ${MAX_STRING_BYTES} bytes, none of them NUL`;
@@ -23,11 +25,12 @@ export class Offer {
     }
     this.export = exported;
     this.#extraContexts = contexts;
+    this.#takesSeveral = takesSeveral;
   }
 
   flags(structured: boolean): number {
     // All connections share one Disk, so a flush on any covers them all.
-    const always = ALWAYS | ExportFlag.CAN_MULTI_CONN;
+    const always = ALWAYS | (this.#takesSeveral ? ExportFlag.CAN_MULTI_CONN : 0);
     return always | (this.export.readOnly ? ExportFlag.READ_ONLY : IF_WRITABLE) | (structured ? ExportFlag.SEND_DF : 0);
   }
 

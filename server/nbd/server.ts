@@ -17,6 +17,10 @@ export interface NbdServerOptions {
   tls?: TlsCredentials;
   /** Default 1,024. */
   maxConnections?: number;
+  /** Further clients wait for a place, instead of being dropped. */
+  queues?: boolean;
+  /** A client has been served, and now there is none. */
+  onIdle?: () => void;
   /** How long a client may take to choose an export. Default 10 s. */
   handshakeTimeoutMs?: number;
   /** How long a client may leave a transfer unfinished while others, or `close`, wait for it. Default 5 s. */
@@ -29,6 +33,7 @@ export interface NbdServerOptions {
 const WIDE_SEND_BUFFER_BYTES = 2 * MiB;
 /** Those buffers are kernel memory, so a crowd does not get them. */
 const MAX_WIDE_CONNECTIONS = 32;
+const MAX_WAITING = 1024;
 
 /** Serves disks over NBD. The disks stay the caller's, to flush and close. */
 export class NbdServer {
@@ -40,6 +45,9 @@ export class NbdServer {
   /** Oldest first. */
   readonly #handshakes = new Set<Handshake>();
   readonly #clients = new Map<Transmission, Wire>();
+  /** Oldest first. */
+  readonly #waiting: { socket: Socket; tls: TlsAcceptor | undefined }[] = [];
+  #hasServed = false;
   #endpoint: Endpoint | undefined;
   #closing: Promise<void> | undefined;
   /** Throttled apart, so that noisy clients cannot crowd out a failing disk. */
@@ -56,7 +64,7 @@ export class NbdServer {
 
   addExport(exported: Export, contexts: Record<string, MetaContext> = {}): void {
     if (this.#exports.has(exported.name)) throw new SvdError("EXISTS", `an export named "${exported.name}" exists`);
-    this.#exports.set(exported.name, new Offer(exported, contexts));
+    this.#exports.set(exported.name, new Offer(exported, contexts, this.#options.maxConnections !== 1));
   }
 
   /** Finishes the export's requests in flight and drops its clients. After that its disk is not touched again. */
@@ -103,6 +111,7 @@ export class NbdServer {
     if (this.#closing) return this.#closing;
     for (const listener of this.#listeners) listener.close();
     for (const { wire } of this.#handshakes) wire.socket.destroy();
+    for (const { socket } of this.#waiting.splice(0)) socket.destroy();
     this.#closing = this.#dismiss([...this.#clients]);
     return this.#closing;
   }
@@ -130,6 +139,10 @@ export class NbdServer {
     const address = socket.remoteAddress;
     const dropped = (reason: string) =>
       this.#clientNotice(`dropped a client${address ? ` at ${address}` : ""}: ${reason}`);
+    if (this.#options.queues && this.#isFull && this.#waiting.length < MAX_WAITING) {
+      this.#waiting.push({ socket: socket.on("error", () => {}), tls });
+      return;
+    }
     if (!this.#makeRoom()) {
       socket.destroy();
       return dropped("too many connections");
@@ -154,7 +167,7 @@ export class NbdServer {
     }
     clearTimeout(deadline);
     this.#handshakes.delete(handshake);
-    if (!admitted) return;
+    if (!admitted) return this.#placeFreed();
 
     if (!address && this.#clients.size < MAX_WIDE_CONNECTIONS) wire.setSendBufferSize(WIDE_SEND_BUFFER_BYTES);
     const client = new Transmission(wire, agreement, this.#buffers, {
@@ -172,11 +185,23 @@ export class NbdServer {
     await client.finished;
     this.#clients.delete(client);
     exported.clientLeft(this.#isOnOffer(exported) ? "by itself" : "sent away");
+    this.#hasServed = true;
+    this.#placeFreed();
+  }
+
+  #placeFreed(): void {
+    const next = this.#waiting.shift();
+    if (next) void this.#serve(next.socket, next.tls);
+    else if (this.#hasServed && this.#handshakes.size + this.#clients.size === 0) this.#options.onIdle?.();
+  }
+
+  get #isFull(): boolean {
+    return this.#handshakes.size + this.#clients.size >= (this.#options.maxConnections ?? 1024);
   }
 
   /** In a full server, whoever has lingered longest in the handshake gives way. */
   #makeRoom(): boolean {
-    if (this.#handshakes.size + this.#clients.size < (this.#options.maxConnections ?? 1024)) return true;
+    if (!this.#isFull) return true;
     const [oldest] = this.#handshakes;
     oldest?.wire.socket.destroy();
     return this.#handshakes.delete(oldest);

@@ -3,6 +3,7 @@ export const CATALOG: Record<string, Record<string, string>> = {
   "Make and change images": {
     create: "Make a new image, or an overlay on one",
     convert: "Copy a disk into a new image",
+    dd: "Copy a range of a disk into a new image",
     resize: "Change the size of a disk",
     amend: "Change the options of a qcow2 image",
     bitmap: "Add, change or remove a dirty bitmap",
@@ -45,6 +46,7 @@ export const CATALOG: Record<string, Record<string, string>> = {
   },
   "Set up the shell": {
     completion: "Print a completion script",
+    "stand-in": "Make links named qemu-img and qemu-nbd, for programs that call those",
   },
 };
 

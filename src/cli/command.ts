@@ -1,5 +1,6 @@
 import type { InferredOptionTypes, Options } from "yargs";
 import type { JobOptions } from "../../driver/job.js";
+import type { ServeOptions } from "../../server/serve.js";
 import { SUMMARIES } from "./catalog.js";
 
 /** An empty value is most often a shell variable that is not set, so it is refused unless it `mayBeEmpty`. */
@@ -11,8 +12,8 @@ export interface Invocation<F extends Flags> {
   operands: string[];
   /** The arguments as they were typed, for flags whose order matters. */
   words: readonly string[];
-  /** Ctrl-C, the progress bar and notices, ready to pass to a tool. */
-  job: Required<JobOptions>;
+  /** Ctrl-C, the progress bar, notices, and what follows from how svd was called, ready to pass to a tool. */
+  job: Required<JobOptions> & Pick<ServeOptions, "asQemu" | "described" | "onIdle">;
   /** Writes one line of results, with control characters escaped, unless `--quiet` is set. */
   print(line: string): void;
   printJson(value: unknown): void;
@@ -29,6 +30,13 @@ export interface Command<F extends Flags = Flags> {
   errorExitCode?: number;
   /** Returns the exit code. */
   run(invocation: Invocation<F>): Promise<number>;
+}
+
+/** A command, and the words that follow its name. */
+export interface Call {
+  name: string;
+  command: Command;
+  rest: string[];
 }
 
 export function defineCommand<const F extends Flags>(command: Command<F>): Command<F> {

@@ -22,6 +22,7 @@ export const CONFINE_FLAG = {
 /** For a command that opens an image. */
 export const IMAGE_FLAGS = {
   format: { alias: "f", type: "string", describe: "qcow2, raw, vmdk, vhdx, vpc or vdi (default: probe)" },
+  "image-opts": { type: "boolean", describe: "An image is given as QEMU's options: driver=qcow2,file.filename=PATH" },
   ...CONFINE_FLAG,
 } as const;
 

@@ -5,18 +5,29 @@ import type { Progress } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { GiB } from "../../format/units.js";
 import { CATALOG, SUMMARIES, splitCommand } from "./catalog.js";
-import { loadCommand } from "./command.js";
+import { type Call, type Flags, type Invocation, loadCommand } from "./command.js";
 import { parseArguments } from "./parse.js";
 import { keepNamesWhole, typedArguments } from "./process/byte-names.js";
 import { keepPipesBlocking, stderr } from "./process/output.js";
-import { stopOnSignals } from "./process/signals.js";
-import { endProgress, printError, printJson, printLine, printNotice, printStatus, progressBar } from "./terminal.js";
-import { explainMisuse, likelyMeant } from "./usage.js";
+import { endBySignal, stopOnSignals } from "./process/signals.js";
+import {
+  AS_QEMU,
+  endProgress,
+  PROGRAM,
+  printError,
+  printJson,
+  printLine,
+  printNotice,
+  printStatus,
+  progressBar,
+} from "./terminal.js";
+import { explainMisuse, likelyMeant, Misuse } from "./usage.js";
 
 declare const SVD_VERSION: string;
 
 /** Enough addresses for every thread to have a heap of its own. */
 const ROOMY_BYTES = 32 * GiB;
+const OTHER_NAME = /^([io]f=)?(file|json):/;
 
 function printOverview(): void {
   printLine("Usage: svd COMMAND [options] (svd COMMAND --help tells more)");
@@ -33,7 +44,10 @@ function unknownCommand(name: string): SvdError {
   return new SvdError("INVALID_ARGUMENT", `unknown command '${name}'`, { hint });
 }
 
-async function main(words: string[]): Promise<number> {
+/** The command to run, or the exit code if the words have been answered already. */
+async function findCall(words: string[]): Promise<Call | number> {
+  if (PROGRAM === "qemu-img") return (await import("./stand-in/qemu-img.js")).findCall(words);
+  if (PROGRAM === "qemu-nbd") return (await import("./stand-in/qemu-nbd.js")).findCall(words);
   const { name, rest } = splitCommand(words[0] === "help" ? [...words.slice(1), "--help"] : words);
   if (name === "--version" || name === "-V") {
     printLine(`svd version ${SVD_VERSION}`);
@@ -45,7 +59,13 @@ async function main(words: string[]): Promise<number> {
   }
   const command = await loadCommand(name);
   if (!command) throw unknownCommand(name);
+  return { name, command, rest };
+}
 
+async function main(words: string[]): Promise<number> {
+  const call = await findCall(words);
+  if (typeof call === "number") return call;
+  const { name, command, rest } = call;
   let reached: Progress | undefined = command.flags.progress && { done: 0, total: 1 };
   const signal = stopOnSignals(() => reached && printStatus(reached));
   try {
@@ -53,8 +73,8 @@ async function main(words: string[]): Promise<number> {
     if (!parsed) return 0;
     const { quiet, progress } = parsed.flags;
     const silence = (): void => {};
-    const show = !quiet && (progress || stderr.isTerminal) ? progressBar() : silence;
-    return await command.run({
+    const show = !quiet && !AS_QEMU && (progress || stderr.isTerminal) ? progressBar() : silence;
+    const invocation: Invocation<Flags> = {
       ...parsed,
       words: rest,
       job: {
@@ -67,10 +87,18 @@ async function main(words: string[]): Promise<number> {
       },
       print: quiet ? silence : printLine,
       printJson: quiet ? silence : printJson,
-    });
+    };
+    const hasOtherNames =
+      Object.keys(parsed.flags).some((key) => key.endsWith("image-opts")) ||
+      parsed.operands.some((word) => OTHER_NAME.test(word));
+    const names = hasOtherNames ? await import("./image-names.js") : undefined;
+    return await command.run(names?.resolveImageNames(name, command.flags, invocation) ?? invocation);
   } catch (error) {
+    // qemu-img dies of a signal, and says nothing.
+    if (signal.aborted && AS_QEMU) endBySignal(signal.reason);
     printError(explainMisuse(error, name, command, rest));
-    return signal.aborted ? 128 + constants.signals[signal.reason as "SIGINT"] : (command.errorExitCode ?? 1);
+    if (signal.aborted) return 128 + constants.signals[signal.reason as "SIGINT"];
+    return AS_QEMU && error instanceof Misuse ? 1 : (command.errorExitCode ?? 1);
   } finally {
     endProgress();
   }

@@ -54,6 +54,7 @@ export const SERVE_FLAGS = {
   "tls-psk": { type: "string", describe: "Require TLS, with the pre-shared keys in this file" },
   object: { type: "string", array: true, describe: "A tls-creds-x509 or tls-creds-psk object, as for qemu-nbd" },
   "tls-creds": { type: "string", describe: "Require TLS, with the --object of this ID" },
+  list: { alias: "L", type: "boolean", describe: "List the exports of the server at --socket, or --bind and --port" },
   fork: { type: "boolean", describe: "Go into the background once the server is ready" },
   "pid-file": { type: "string", describe: "Keep the server's process ID in this file" },
   ...IMAGE_FLAGS,

@@ -3,6 +3,11 @@ import type { Progress } from "../../driver/job.js";
 import { errnoOf, toSvdError } from "../../format/error.js";
 import { stderr, stdout } from "./process/output.js";
 
+/** Called by one of these names, svd does as that program does. */
+export const QEMU_PROGRAMS = ["qemu-img", "qemu-nbd"];
+export const PROGRAM: string = QEMU_PROGRAMS.find((name) => process.argv[1]?.endsWith(`/${name}`)) ?? "svd";
+export const AS_QEMU: boolean = PROGRAM !== "svd";
+
 const BAR_WIDTH = 30;
 const REDRAW_MS = 100;
 
@@ -52,7 +57,7 @@ export function printDiagnostic(line: string): void {
 }
 
 export function printNotice(message: string): void {
-  printDiagnostic(`svd: ${message}`);
+  printDiagnostic(`${PROGRAM}: ${message}`);
 }
 
 export function printError(thrown: unknown): void {
@@ -62,11 +67,11 @@ export function printError(thrown: unknown): void {
   if (process.env.SVD_DEBUG) console.error(thrown);
 }
 
-function shareOf({ done, total }: Progress): number {
+export function shareOf({ done, total }: Progress): number {
   return total > 0 ? Math.min(1, done / total) : 1;
 }
 
-const percentText = (share: number): string => `(${(share * 100).toFixed(2)}/100%)`;
+export const percentText = (share: number): string => `(${(share * 100).toFixed(2)}/100%)`;
 
 /** The answer to SIGUSR1. */
 export function printStatus(progress: Progress): void {

@@ -3,7 +3,7 @@ import { SvdError } from "../../format/error.js";
 import type { Command } from "./command.js";
 import { CONTROL_FLAG } from "./flags.js";
 
-class Misuse extends Error {}
+export class Misuse extends Error {}
 
 export function refuse(reason: string): never {
   throw new Misuse(reason);

@@ -51,6 +51,7 @@ const USES = [
   "convert -O qcow2 -B evil -F qcow2 fine out",
   "convert -n -O qcow2 fine evil",
   "create -f qcow2 -b evil -F qcow2 out",
+  "dd if=evil of=out",
   "diff evil fine",
   "drop fine --from evil",
   "index evil",
@@ -69,7 +70,7 @@ const USES = [
 ];
 
 test("the list of uses has every command that opens an image", () => {
-  const opensNone = /^(repo .*|completion|restore|status)$/;
+  const opensNone = /^(repo .*|completion|restore|stand-in|status)$/;
   const commands = Object.values(CATALOG).flatMap(Object.keys);
   const listed = new Set(USES.map((use) => use.split(" ")[0]));
   expect([...listed].sort()).toEqual(commands.filter((name) => !opensNone.test(name)).sort());

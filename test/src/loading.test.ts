@@ -30,6 +30,7 @@ const ofRepository = (name) => /^(repository\/|tools\/(backup|publish|repository
 const LOCAL = [
   "create -f qcow2 new 1M",
   "convert -O qcow2 c flat",
+  "dd if=c of=part count=1",
   "resize new 2M",
   "amend -o lazy_refcounts=on new",
   "bitmap --add new bits",
@@ -47,6 +48,7 @@ const LOCAL = [
   "rebase -b a -F qcow2 d",
   "stream d",
   "completion",
+  "stand-in bin",
   "status --control ctl.sock",
 ];
 

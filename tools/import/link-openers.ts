@@ -29,13 +29,15 @@ function flatLink(disk: Disk, path: string, pool: LayerPool): Link {
 
 /** What an export begins with may be a guest's doing, so it is only remarked on. */
 async function openExport(uri: string, options: ImportOptions): Promise<Link> {
-  const { format, isTop, probeExports, onNotice, pool } = options;
+  const { format, isTop, window, asQemu, onNotice, pool } = options;
   const disk = await connect(uri, true);
   const head = Buffer.alloc(format === undefined && isTop ? Math.min(PROBE_BYTES, disk.size) : 0);
   // If it cannot be read, whoever needs it will say so.
   if (head.length > 0) await disk.read(0, head).catch(() => head.fill(0));
   const found = probeFormat(head);
-  if ((format ?? (probeExports ? found : "raw")) !== "raw") return (await importing()).importExport(disk, uri, options);
+  if (window || (format ?? (asQemu ? found : "raw")) !== "raw") {
+    return (await importing()).importExport(disk, uri, options);
+  }
   if (found !== "raw") {
     const way = found === "qcow2" || isForeign(found) ? `-f ${found}` : "-f and the format of the disk in it";
     onNotice?.(`${uri}: begins as a ${found} file does, but is read as raw; state ${way} to open it, or -f raw`);
@@ -49,8 +51,8 @@ export function linkOpeners(
   pool: LayerPool,
   options: OpenerOptions,
 ): Pick<LinkOptions, "openUrl" | "openImport"> {
-  const { confine, followUrls, sha256, unpackLimit, inOrder, probeExports, signal, onProgress, onNotice } = options;
-  const common = { pool, confine, followUrls, unpackLimit, probeExports, signal, onProgress, onNotice };
+  const { confine, followUrls, sha256, unpackLimit, inOrder, asQemu, signal, onProgress, onNotice } = options;
+  const common = { pool, confine, followUrls, unpackLimit, asQemu, signal, onProgress, onNotice };
   const optionsFor = (request: LinkRequest): ImportOptions => ({
     ...common,
     ...request,
@@ -74,7 +76,8 @@ export function linkOpeners(
       if (isWebUrl(url)) return (await importing()).importUrl(url, optionsFor(request));
       if (request.isTop && sha256 !== undefined) refuse("only a file or a download has a SHA-256 to check");
       if (!inRepository) return openExport(url, optionsFor(request));
-      if ((request.format ?? "raw") !== "raw") refuse("a disk in a repository can only be read as raw");
+      if (request.window || (request.format ?? "raw") !== "raw")
+        refuse("a disk in a repository can only be read as raw");
       const open = options.openRemote ?? (await import("../repository-disk.js")).openRepositoryBacking;
       return flatLink(await open(url, { followUrls: followUrls || url === path }), url, pool);
     },

@@ -8,12 +8,13 @@ import type { Located } from "../../driver/foreign/image.js";
 import { ForeignLayer } from "../../driver/foreign/layer.js";
 import { openForeignDisk } from "../../driver/foreign/open.js";
 import { isFixedVhd } from "../../driver/foreign/vhd.js";
-import { DerivedFile } from "../../driver/host/derived-file.js";
+import { DerivedFile, FilePart } from "../../driver/host/derived-file.js";
 import { DiskFile } from "../../driver/host/disk-file.js";
 import { HostFile } from "../../driver/host/file.js";
 import { readHead, readHeader } from "../../driver/qcow2/layer.js";
 import { RawDisk } from "../../driver/raw-disk.js";
 import { SvdError, toSvdError } from "../../format/error.js";
+import type { Window } from "../../format/image-description.js";
 import { isForeign, isPacking, probeFormat } from "../../format/probe.js";
 import { INCOMPATIBLE } from "../../format/qcow2/header.js";
 import { LARGEST_DESCRIPTOR } from "../../format/vmdk/descriptor.js";
@@ -50,9 +51,22 @@ async function isLongDescriptor(file: HostFile): Promise<boolean> {
   return /^\s*(rw|rdonly)\s+\d+\s+\w+\s+"/im.test(text.replaceAll("\0", ""));
 }
 
+/** Programs ask qemu-img what an upload is, and act on the answer. To it, what is packed is raw. */
+function probeAsQemu(head: Buffer): string {
+  const found = probeFormat(head);
+  return isPacking(found) || ["tar", "zip", "7z"].includes(found) ? "raw" : found;
+}
+
+function windowOn(file: HostFile, { offset, size = file.size - offset }: Window): HostFile {
+  if (size >= 0 && offset + size <= file.size) return new FilePart(file.name, file, offset, size, () => file.close());
+  throw new SvdError("INVALID_ARGUMENT", `the offset and size reach past the end, at ${file.size}`);
+}
+
 /** A format, a packing or "tar". `name` counts only where the bytes cannot tell. */
-async function identify(file: HostFile, name: string, { format, member, onNotice }: ImportOptions): Promise<string> {
+async function identify(file: HostFile, name: string, options: ImportOptions): Promise<string> {
+  const { format, member, onNotice } = options;
   if (format === "raw" && member === undefined) return format;
+  if (options.asQemu) return format ?? probeAsQemu(await readHead(file));
   // The start of a fixed VHD is the guest's, and may look like anything.
   const saysVhd = format === "vpc" || (format === undefined && /\.(vhd|vpc)$/i.test(name));
   if (saysVhd && (await isFixedVhd(file))) return "vpc";
@@ -99,6 +113,7 @@ async function importFrom(source: Located, path: string, request: ImportOptions)
   let name = isWebUrl(path) ? new URL(path).pathname : source.file.name;
   let format: string;
   try {
+    if (options.window) located = { ...located, file: windowOn(located.file, options.window) };
     for (; ; wrappers.push(format)) {
       format = await identify(located.file, name, options);
       checkReadable(format, located.file);

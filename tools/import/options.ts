@@ -10,8 +10,8 @@ export interface DownloadOptions {
   unpackLimit?: number;
   /** @internal A raw disk will be read once, in order, and to its end, so it can be unpacked without a copy. */
   inOrder?: boolean;
-  /** @internal Probe an NBD export as a file would be, as qemu-img does. */
-  probeExports?: boolean;
+  /** @internal Do as qemu-img does: probe an NBD export too, unpack nothing, and write into a target that exists. */
+  asQemu?: boolean;
 }
 
 /** For one layer of a chain. @internal */

@@ -18,9 +18,9 @@ async function endsLikeVhd(file: HostFile): Promise<boolean> {
 /** False for a file that is plainly qcow2 or raw. */
 export async function mayNeedImport(
   file: HostFile,
-  { format, member, sha256, isTop }: ImportOptions,
+  { format, member, window, sha256, isTop }: ImportOptions,
 ): Promise<boolean> {
-  if (member !== undefined || sha256 !== undefined) return true;
+  if (window || member !== undefined || sha256 !== undefined) return true;
   if (format === "raw" || (format === "qcow2" && !isTop)) return false;
   const found = probeFormat(await readHead(file));
   if (format !== undefined) return format !== "qcow2" || found !== "qcow2";

@@ -8,7 +8,7 @@ import { SOURCE_CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
 import { printError } from "../terminal.js";
 
-const EXIT = { identical: 0, different: 1, cannotOpen: 2, cannotRead: 4 };
+const EXIT = { identical: 0, different: 1, cannotOpen: 2, cannotMap: 3, cannotRead: 4 };
 
 function verdict({ difference, sizes }: Comparison): string[] {
   if (difference?.kind === "size") return ["Strict mode: Image size mismatch!"];
@@ -34,10 +34,14 @@ export default defineCommand({
   examples: [["svd compare top.qcow2 disk.raw", "Exit with 0 if identical, 1 if not, 2 or 4 on an error"]],
   errorExitCode: EXIT.cannotOpen,
   run({ flags, operands: [first, second], job, print }) {
+    let failure = EXIT.cannotRead;
     const options = {
       ...sourceOptions(flags, job),
       secondFormat: parseFormat(flags["second-format"]),
       strict: flags.strict,
+      onTableError() {
+        if (job.asQemu) failure = EXIT.cannotMap;
+      },
     };
     return withPair([first, second], options, async (a, b) => {
       try {
@@ -47,7 +51,7 @@ export default defineCommand({
       } catch (error) {
         if (job.signal.aborted) throw error;
         printError(error);
-        return EXIT.cannotRead;
+        return failure;
       }
     });
   },

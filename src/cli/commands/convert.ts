@@ -23,6 +23,7 @@ export default defineCommand({
     },
     "backing-format": { alias: "F", type: "string", describe: "Format of the backing file (default: probe)" },
     "no-create": { alias: "n", type: "boolean", describe: "Write into a TARGET that exists" },
+    "target-image-opts": { type: "boolean", describe: "With -n: TARGET is given as QEMU's options" },
     "target-is-zero": { type: "boolean", describe: "With -n: TARGET reads as zeroes already" },
     "sparse-size": { alias: "S", type: "string", describe: "Least run of zeroes to leave out (default: 4k; 0: none)" },
     ...SNAPSHOT_FLAG,

@@ -16,7 +16,7 @@ function* outline(label: string, value: unknown, indent = ""): Generator<string>
   }
 }
 
-function* linesOf(image: ImageInfo): Generator<string> {
+function* linesOf(image: ImageInfo, asQemu = false): Generator<string> {
   const { "backing-filename": backing, "full-backing-filename": fullBacking, "actual-size": actualSize } = image;
   yield `image: ${image.filename}`;
   yield `file format: ${image.format}`;
@@ -29,7 +29,7 @@ function* linesOf(image: ImageInfo): Generator<string> {
   if (image["backing-filename-format"]) yield `backing file format: ${image["backing-filename-format"]}`;
   if (image.snapshots) yield* snapshotLines(image.snapshots);
   yield* outline("Format specific information", image["format-specific"].data);
-  yield* outline("SVD information", image.svd);
+  if (!asQemu) yield* outline("SVD information", image.svd);
 }
 
 export default defineCommand({
@@ -49,7 +49,7 @@ export default defineCommand({
     else {
       for (const [i, image] of [result].flat().entries()) {
         if (i > 0) print("");
-        for (const line of linesOf(image)) print(line);
+        for (const line of linesOf(image, job.asQemu)) print(line);
       }
     }
     return 0;

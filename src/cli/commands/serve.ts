@@ -34,6 +34,11 @@ export default defineCommand({
     ["svd serve --repo s3://bucket/vms --overlay vm.qcow2 debian", "Boot from a repository, writing to vm.qcow2"],
   ],
   async run({ flags, operands: images, job, print }) {
+    if (flags.list) {
+      if (images.length > 0) refuse("--list takes no image");
+      for (const line of await (await import("../export-list.js")).exportLines(serveOptions(flags))) print(line);
+      return 0;
+    }
     if (images.length === 0 && flags.control === undefined) refuse("name an image, or a --control socket to add some");
     if (flags.overlay !== undefined && images.length !== 1) refuse("--overlay is for one image");
     const options = { ...sourceOptions(flags, job), ...serveOptions(flags) };
@@ -48,6 +53,7 @@ export default defineCommand({
       for (const [i, image] of images.entries()) {
         yield {
           ...options,
+          allocationDepth: !job.asQemu || flags["allocation-depth"] === true,
           name: names[i],
           vhostUserPath: vhostUserPaths[i],
           serial: serials[i],
