@@ -28,6 +28,10 @@ function continues(last: ForeignPlace, next: ForeignPlace): boolean {
   return last.file === next.file && last.hostOffset + last.length === next.hostOffset;
 }
 
+function isInFile({ file, hostOffset, length }: Run & { kind: "data" }): boolean {
+  return hostOffset + length <= file.size;
+}
+
 export class ForeignDisk implements Disk {
   readonly readOnly = true;
   readonly size: number;
@@ -67,7 +71,7 @@ export class ForeignDisk implements Disk {
         const part = target.subarray(place.offset - offset, place.offset - offset + place.length);
         if (place.kind === "compressed") await place.read(part);
         else if (place.kind !== "data") part.fill(0);
-        else if ((await place.file.read(place.hostOffset, part)) < part.length) {
+        else if (!isInFile(place) || (await place.file.read(place.hostOffset, part)) < part.length) {
           throw place.file.cutShort("data", place.hostOffset);
         }
       });
@@ -81,8 +85,7 @@ export class ForeignDisk implements Disk {
     const places: (ForeignPlace & { hole?: boolean })[] = [];
     for (const place of await this.#map(offset, length)) {
       // What a cut-off file lacks is no hole: reading it must fail.
-      const isWhole = place.kind === "data" && place.hostOffset + place.length <= place.file.size;
-      if (!isWhole || place.length < WORTH_A_SEEK_BYTES) {
+      if (place.kind !== "data" || !isInFile(place) || place.length < WORTH_A_SEEK_BYTES) {
         places.push(place);
         continue;
       }

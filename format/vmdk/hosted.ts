@@ -48,7 +48,7 @@ export function decodeHostedHeader(sector: Buffer): HostedHeader {
   if (flags >>> 18 !== 0 || compression !== (flags & FLAG.compressed ? DEFLATE : 0)) {
     throw new SvdError("UNSUPPORTED", `the VMDK has unknown flags (${flags}) or compression (${compression})`);
   }
-  checkBlockSize(header.grainSize * SECTOR_SIZE, SECTOR_SIZE, compression ? 2 * MiB : 256 * MiB);
+  checkBlockSize(header.grainSize * SECTOR_SIZE, 4 * KiB, compression ? 2 * MiB : 256 * MiB);
   if (tableEntries !== STREAM.tableEntries) throw damaged(`its grain tables have ${tableEntries} entries`);
   return header;
 }

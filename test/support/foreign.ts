@@ -76,7 +76,7 @@ export function editFile(path, edit) {
 export function descriptor({ id = "00000001", parent, parentId = "ffffffff", type = "custom" }, ...extents) {
   const hint = parent ? [`parentFileNameHint="${parent}"`] : [];
   const head = ["# Disk DescriptorFile", "version=1", `CID=${id}`, `parentCID=${parentId}`, `createType="${type}"`];
-  return [...head, ...hint, "", ...extents, "", 'ddb.adapterType = "lsilogic"', ""].join("\n");
+  return [...head, ...hint, "# Extent description", ...extents, "", 'ddb.adapterType = "lsilogic"', ""].join("\n");
 }
 
 /** A vmfsSparse extent that holds the sectors of `runs`. */
