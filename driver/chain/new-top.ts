@@ -63,9 +63,11 @@ export async function prepareSnapshot(
   let staged: StagedTop | undefined;
   const abandon = async (): Promise<void> => {
     staged?.state.stack.close();
-    if (layer?.format === "qcow2") layer.log?.remove();
+    const log = layer?.format === "qcow2" ? layer.log : undefined;
     if (layer) await chain.pool.release([layer]);
     pending.withdraw();
+    // Last: for as long as a restart can find the new top, its log leads to that of the present one.
+    log?.remove();
   };
   try {
     const gapBytes = await formatQcow2(pending.file, header, shape.state.stack.layers);

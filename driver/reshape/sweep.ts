@@ -15,6 +15,12 @@ const LIVE_FLUSH_BYTES = 32 * MiB;
 /** The search for work takes in more at a time for as long as it stays this quick. */
 const QUICK_SEARCH_MS = 0.2;
 
+/**
+ * One job's buffer is kept for the next. A dropped one lasts until a full collection, which a server seldom has,
+ * and malloc keeps the room that they have piled up in.
+ */
+const sparePieces: Buffer[] = [];
+
 export interface SweepOptions extends JobOptions {
   /** The most bytes to copy in a second. */
   speed?: number;
@@ -60,7 +66,7 @@ export async function sweep(rework: Rework, job: Sweep, options: SweepOptions): 
   // What was copied just before an interruption may not have been paid for.
   await pace.rest(0);
   await inParallel(piecesOf(job, cursor.offset, options), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
-    buffers[lane] ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
+    buffers[lane] ??= sparePieces.pop() ?? Buffer.allocUnsafeSlow(PIECE_BYTES);
     const copiedBytes = await rework.exclusively(piece.offset, piece.offset + PIECE_BYTES, () =>
       job.copy(piece, buffers[lane], pace),
     );
@@ -77,6 +83,7 @@ export async function sweep(rework: Rework, job: Sweep, options: SweepOptions): 
     await job.flush();
     pace.resume();
   });
+  if (buffers[0] && sparePieces.length === 0) sparePieces.push(buffers[0]);
   await job.flush();
   throwIfCancelled(signal);
   onProgress?.({ done: job.size, total: job.size });

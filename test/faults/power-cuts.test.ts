@@ -9,21 +9,23 @@ import { SCENARIOS, scenarioNamed } from "./rig/scenarios.js";
 import { Trial } from "./rig/trial.js";
 
 const STATES = Number(process.env.SVD_STATES ?? 5);
+const STATES_OF_A_WORKLOAD = 60;
 
 /** Runs a scenario, then judges power cuts until `wanted` different states have passed, or no new ones turn up. */
-async function cutPower(trial, name, wanted) {
+async function cutPower(trial, name, wanted, workload = "") {
   const { recorder } = trial;
-  await trial.run();
+  await trial.run({ workload });
   const { start, log } = recorder;
   const [actual, replayed] = [recorder.present(), replay(start, log)];
   expect(replayed.names, "the log misses no name").toEqual(actual.names);
   for (const [inode, { bytes }] of actual.files) expectSameBytes(replayed.files.get(inode).bytes, bytes, "the replay");
   await trial.noteOutcome();
 
-  recorder.log = [];
+  recorder.hurries = true;
   const counts = { states: 0, different: 0 };
-  for (const { state, moment, description } of crashStates(start, log, randomFor(`${name} cuts`))) {
+  for (const { state, moment, description } of crashStates(start, log, randomFor(`${name} cuts${workload}`))) {
     if (counts.different >= wanted || counts.states++ > 3 * counts.different + 40) break;
+    recorder.log = [];
     recorder.restore(state);
     try {
       if (await trial.judge(state, { moment, finished: moment === log.length })) counts.different++;
@@ -35,7 +37,12 @@ async function cutPower(trial, name, wanted) {
 }
 
 test.for(SCENARIOS)("a power cut during %s loses nothing that was flushed", async (name) => {
-  const counts = await cutPower(await Trial.prepare(scenarioNamed(name)), name, STATES);
+  const trial = await Trial.prepare(scenarioNamed(name));
+  const counts = await cutPower(trial, name, Math.min(STATES, STATES_OF_A_WORKLOAD));
+  // Until a workload brings little that is new, as in a scenario without a guest.
+  for (let found = counts.different; found > 10 && counts.different < STATES; counts.different += found) {
+    found = (await cutPower(trial, name, STATES_OF_A_WORKLOAD, counts.different)).different;
+  }
   expect(counts.different).toBeGreaterThan(1);
   const { SVD_TALLY } = process.env;
   if (SVD_TALLY) appendFileSync(SVD_TALLY, `${counts.different}\t${SEED}\t${name}\n`);

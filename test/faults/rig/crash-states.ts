@@ -48,10 +48,10 @@ class GrowingFile {
 /** `fates` says of a change that it is "lost" or "torn". The others reach the disk. */
 export function replay(start, events, fates = new Map(), random = undefined) {
   const names = new Map(start.names);
-  const files = new Map([...start.files].map(([inode, file]) => [inode, new GrowingFile(file)]));
+  const files = new Map();
   for (const event of events.filter((each) => !isFlush(each))) {
     const { type, inode, position, bytes } = event;
-    if (!files.has(inode)) files.set(inode, new GrowingFile());
+    if (!files.has(inode)) files.set(inode, new GrowingFile(start.files.get(inode)));
     const file = files.get(inode);
     file.times.push(event.time);
     if (fates.get(event) === "lost") continue;
@@ -71,7 +71,8 @@ export function replay(start, events, fates = new Map(), random = undefined) {
     bytes: room.subarray(0, size),
     time: random?.below(4) === 0 ? times[0] : times.at(-1),
   });
-  return { names, files: new Map([...names.values()].map((inode) => [inode, finish(files.get(inode))])) };
+  const fileAt = (inode) => (files.has(inode) ? finish(files.get(inode)) : start.files.get(inode));
+  return { names, files: new Map([...names.values()].map((inode) => [inode, fileAt(inode)])) };
 }
 
 /** Each gives the fate of pending change `i`, where `chosen` is one of them. */

@@ -7,6 +7,7 @@ import { basename, join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { onTestFinished } from "vitest";
 import { host } from "../../../driver/host/calls.js";
+import { LOG_NAME } from "../../../driver/recovery/log-path.js";
 import { scratch } from "../../support/scratch.js";
 
 const ASYNCHRONOUS = ["createUnnamed", "read", "write", "sync", "fallocate", "syncFolder"];
@@ -20,6 +21,8 @@ export class Recorder {
   start;
   /** Given a call's name, returns an errno to fail it with, "short" to cut it short, or nothing. */
   fault;
+  /** For reading a state, where the order of calls is of no interest. */
+  hurries = false;
   descriptors = new Set();
   at = scratch();
   #random;
@@ -54,10 +57,10 @@ export class Recorder {
     this.log = [];
   }
 
-  /** The folder as it is now. */
+  /** The folder as it is now, without recovery logs: none counts after a power cut. */
   present() {
     const [names, files] = [new Map(), new Map()];
-    for (const name of fs.readdirSync(this.at())) {
+    for (const name of fs.readdirSync(this.at()).filter((each) => !LOG_NAME.test(each))) {
       const inode = fs.statSync(this.at(name)).ino;
       if (!fs.existsSync(this.#keep(`${inode}`))) fs.linkSync(this.at(name), this.#keep(`${inode}`));
       names.set(name, inode);
@@ -83,6 +86,7 @@ export class Recorder {
 
   /** Calls in the thread pool end in any order. */
   async #dawdle() {
+    if (this.hurries) return;
     for (let turns = this.#random.below(4); turns >= 0; turns--) await nextTurn();
   }
 

@@ -7,6 +7,7 @@ import { noise } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
 import { chainOf, fill, SIZE, SMALL, TINY } from "./layers.js";
 import { RESHAPING } from "./reshaping.js";
+import { dieAt, openServed } from "./sudden-death.js";
 
 function guestOn(name, prepare, { top = "0.qcow2", rounds = 6, shape, ...rest } = {}) {
   const run = ({ guest }) => guest.use(top, (disk) => guest.work(disk, rounds, shape), { cacheSize: 8 * KiB });
@@ -46,6 +47,22 @@ const GUEST_WRITES = [
     },
     { rounds: 4 },
   ),
+];
+
+/** A flush by the server that has recovered vouches for what the dead one acknowledged. */
+const recovered = (name, options) => ({
+  name: `guest writes ${name} after a kill and its recovery`,
+  prepare: chainOf(2, options),
+  async run({ at, guest }) {
+    const life = async () => guest.work(await openServed(at("1.qcow2")), 3);
+    await dieAt(Number.POSITIVE_INFINITY, life, { flushes: true });
+    await guest.use("1.qcow2", (disk) => guest.work(disk, 4), { keepLog: true });
+  },
+  tops: ["1.qcow2"],
+});
+const RECOVERIES = [
+  recovered("to new tables", TINY),
+  recovered("to subclusters", { clusterSize: 16 * KiB, extendedL2: true }),
 ];
 
 const SNAPSHOTS = [
@@ -115,7 +132,7 @@ const NEW_FILES = [
   },
 ].map((scenario) => ({ ...scenario, makesFile: true }));
 
-const ALL = [...GUEST_WRITES, ...SNAPSHOTS, ...NEW_FILES, ...RESHAPING];
+const ALL = [...GUEST_WRITES, ...RECOVERIES, ...SNAPSHOTS, ...NEW_FILES, ...RESHAPING];
 
 export const SCENARIOS = ALL.map(({ name }) => name);
 export const scenarioNamed = (name) => ALL.find((scenario) => scenario.name === name);

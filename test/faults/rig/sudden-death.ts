@@ -1,9 +1,9 @@
 // kill -9 for a chain in this process, at any host call. From then on no call reaches a file, and descriptors and
 // mappings are let go of as the kernel would.
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { onTestFinished, vi } from "vitest";
+import { vi } from "vitest";
+import { LayerPool } from "../../../driver/chain/layer-pool.js";
 import { host } from "../../../driver/host/calls.js";
-import { RecoveryLog } from "../../../driver/recovery/log.js";
 import { protectChain } from "../../../driver/recovery/protect.js";
 import { openChain } from "../../../tools/open.js";
 
@@ -18,11 +18,11 @@ export async function openServed(path, options = {}) {
 
 /**
  * Runs `life` and kills it at its `fatalCall`th call that changes a file, or else when it returns. Returns how many
- * such calls it made. Flushes are left out: the page cache is all that matters here.
+ * such calls it made. Unless `flushes` is set they are left out: the page cache is all that matters.
  */
-export async function dieAt(fatalCall, life, { failing } = {}) {
+export async function dieAt(fatalCall, life, { failing, flushes } = {}) {
   const real = { ...host };
-  const [descriptors, logs] = [new Set(), new Set()];
+  const [descriptors, layers] = [new Set(), new Set()];
   let [calls, dead] = [0, false];
   const opened = (fd) => descriptors.add(fd) && fd;
   const living = {
@@ -30,15 +30,14 @@ export async function dieAt(fatalCall, life, { failing } = {}) {
     open: (...args) => opened(real.open(...args)),
     createUnnamed: (...args) => real.createUnnamed(...args).then(opened),
     close: (fd) => descriptors.delete(fd) && real.close(fd),
-    sync: () => nextTurn(),
-    syncFolder: () => nextTurn(),
+    ...(flushes ? {} : { sync: () => nextTurn(), syncFolder: () => nextTurn() }),
   };
   const inPool = new Set();
   for (const name of Object.keys(real)) {
     host[name] = (...args) => {
       if (CHANGES.includes(name) && !dead && ++calls === fatalCall) {
         dead = true;
-        for (const log of logs) log.close();
+        for (const { log } of layers) if (log) Object.assign(log, { remove() {} }).close();
       }
       if (name === "close") return living.close(...args);
       if (dead) throw new Error("dead");
@@ -48,23 +47,12 @@ export async function dieAt(fatalCall, life, { failing } = {}) {
       return result;
     };
   }
-  const { begin } = RecoveryLog.prototype;
-  const spy = vi.spyOn(RecoveryLog.prototype, "begin").mockImplementation(function () {
-    logs.add(this);
-    if (dead) this.close();
-    else begin.call(this);
+  const { open } = LayerPool.prototype;
+  const spy = vi.spyOn(LayerPool.prototype, "open").mockImplementation(async function (...args) {
+    const layer = await open.apply(this, args);
+    layers.add(layer);
+    return layer;
   });
-  const { visit } = RecoveryLog.prototype;
-  const replaySpy = vi.spyOn(RecoveryLog.prototype, "visit").mockImplementation(function (visitor) {
-    logs.add(this);
-    visit.call(this, visitor);
-  });
-  const restore = () => {
-    Object.assign(host, real);
-    spy.mockRestore();
-    replaySpy.mockRestore();
-  };
-  onTestFinished(restore);
   try {
     await life().catch((error) => {
       if (!dead) throw error;
@@ -72,9 +60,10 @@ export async function dieAt(fatalCall, life, { failing } = {}) {
     dead = true;
     await Promise.allSettled(inPool);
   } finally {
-    for (const log of logs) log.close();
+    for (const layer of layers) await layer.close();
     for (const fd of descriptors) real.close(fd);
-    restore();
+    Object.assign(host, real);
+    spy.mockRestore();
   }
   return calls;
 }

@@ -4,8 +4,10 @@ import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import { expect } from "vitest";
 import { isUrl } from "../../../driver/chain/backing-name.js";
+import { examine } from "../../../driver/check/examine.js";
 import { settleAll } from "../../../driver/job.js";
 import { openDisk } from "../../../src/index.js";
+import { openBareLayer } from "../../../tools/edit-qcow2.js";
 import { closing } from "../../../tools/open.js";
 import { followNotes } from "../../../tools/top-note.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
@@ -17,8 +19,16 @@ import { Recorder } from "./recorder.js";
 import { startShell } from "./shell.js";
 
 const LEAKS_ONLY = 3;
+/** QEMU judges one new state in this many, and svd's own check the rest, which is far quicker. */
+const QEMU_EVERY = Number(process.env.SVD_QEMU_EVERY ?? 1);
 
-const digest = (bytes) => createHash("sha1").update(bytes).digest("base64");
+/** The files that a run leaves alone are the same buffers in every state. */
+function remembering(compute) {
+  const known = new WeakMap();
+  return (bytes) => known.get(bytes) ?? known.set(bytes, compute(bytes)).get(bytes);
+}
+const digest = remembering((bytes) => createHash("sha1").update(bytes).digest("base64"));
+const metadataDigest = remembering((bytes) => digest(new ImageBytes(bytes).withoutGuestData()));
 const same = (a, b) => (a && b ? a.equals(b) : a === b);
 
 export class Trial {
@@ -53,14 +63,15 @@ export class Trial {
   }
 
   /** Runs the scenario from its start. A guest stops at a request that fails, unless `onFailure` deals with it. */
-  async run({ onFailure, through = (disk, work) => work(disk) } = {}) {
+  async run({ onFailure, through = (disk, work) => work(disk), workload = "" } = {}) {
     const { recorder } = this;
     recorder.restore(recorder.start);
     recorder.log = [];
+    recorder.hurries = false;
     this.#move = undefined;
     const ledger = new Ledger(this.#before.get(await this.#top()), () => recorder.log.length);
     this.#ledger = ledger;
-    const random = randomFor(this.#scenario.name);
+    const random = randomFor(`${this.#scenario.name}${workload}`);
     const send = (request) => (onFailure ? request().catch((error) => onFailure(error, request)) : request());
     const guest = {
       /** Rounds of requests in flight together, every other one with a flush among them. */
@@ -107,15 +118,16 @@ export class Trial {
       ours.set(name, await closing(await openDisk(at(name), { readOnly: true }), (disk) => readDisk(disk)));
     }
     if (isNew) {
+      const asksQemu = this.#readByQemu.size % QEMU_EVERY === 0;
       for (const [name, inode] of files.filter(([each]) => each.endsWith(".qcow2"))) {
-        await this.#qemuCheck(name, state.files.get(inode).bytes);
+        await this.#check(name, state.files.get(inode).bytes, asksQemu);
       }
       const theirs = new Map();
-      for (const name of ours.keys()) theirs.set(name, digest(await this.#qemuRead(name)));
+      for (const name of asksQemu ? ours.keys() : []) theirs.set(name, digest(await this.#qemuRead(name)));
       this.#readByQemu.set(key, theirs);
     }
-    for (const [name, content] of ours) {
-      expect(digest(content), `${name} in svd and in QEMU`).toBe(this.#readByQemu.get(key).get(name));
+    for (const [name, theirs] of this.#readByQemu.get(key)) {
+      expect(digest(ours.get(name)), `${name} in svd and in QEMU`).toBe(theirs);
     }
 
     for (const name of keeps) expectSameBytes(ours.get(name), this.#before.get(name), name);
@@ -153,13 +165,19 @@ export class Trial {
   }
 
   /** Files that differ only in guest data get the same verdict, so it is asked for once. */
-  async #qemuCheck(name, bytes) {
-    const key = `${bytes.length} ${digest(new ImageBytes(bytes).withoutGuestData())}`;
+  async #check(name, bytes, asksQemu) {
+    const key = `${asksQemu} ${bytes.length} ${metadataDigest(bytes)}`;
     if (this.#checked.has(key)) return;
+    this.#checked.add(key);
+    if (!asksQemu) {
+      const faults = [];
+      const examining = (layer) => examine(layer, { onFinding: (line) => faults.push(line) });
+      const { findings } = await closing(await openBareLayer(this.recorder.at(name), "read"), examining);
+      return expect(findings.corruptions + findings.failures, `svd check ${name}: ${faults}`).toBe(0);
+    }
     const alone = { driver: "qcow2", backing: null, file: { driver: "file", filename: this.recorder.at(name) } };
     const { code, output } = await this.#shell("qemu-img", "check", `json:${JSON.stringify(alone)}`);
     expect([0, LEAKS_ONLY], `qemu-img check ${name}: ${output}`).toContain(code);
-    this.#checked.add(key);
   }
 
   async #qemuRead(name) {
