@@ -7,7 +7,7 @@ import { settleAll } from "../driver/job.js";
 import { readHead } from "../driver/qcow2/layer.js";
 import { SvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
-import { probeFormat } from "../format/probe.js";
+import { isForeign, probeFormat } from "../format/probe.js";
 import { KiB, MiB, SECTOR_SIZE } from "../format/units.js";
 import { type CopyOptions, copyDisk, PIECE_BYTES } from "./copy/copy-disk.js";
 import { concatenate, holdsBitmaps, openSource, type SnapshotOption, salvaging } from "./copy/sources.js";
@@ -58,7 +58,8 @@ function checkRequest(sources: readonly (string | Disk)[], target: string, reque
   const refuseIf = (wrong: unknown, reason: string): void => {
     if (wrong) throw new SvdError("INVALID_ARGUMENT", reason, { file: target });
   };
-  const toQcow2 = request.targetFormat === "qcow2";
+  const format = request.targetFormat ?? "raw";
+  const toQcow2 = format === "qcow2";
   refuseIf(sources.length === 0, "there is no source");
   refuseIf(
     sparseBytes < 0 || sparseBytes % SECTOR_SIZE !== 0 || sparseBytes > MOST_SPARSE_BYTES,
@@ -66,9 +67,9 @@ function checkRequest(sources: readonly (string | Disk)[], target: string, reque
   );
   refuseIf(!Number.isInteger(parallel) || parallel < 1 || parallel > MOST_PARALLEL, "-m must be from 1 to 16");
   refuseIf(!(bytesPerSecond >= 0), "the rate limit must not be negative");
-  refuseIf(compress && !toQcow2, "only a qcow2 image can be compressed");
+  refuseIf(compress && !toQcow2 && format !== "vmdk", "only a qcow2 image can be compressed");
   refuseIf(compress && (options.preallocation ?? "off") !== "off", "a compressed image cannot be preallocated");
-  refuseIf(backing && !toQcow2, "a raw image cannot have a backing file");
+  refuseIf(backing && !toQcow2, `a ${format} image cannot have a backing file`);
   refuseIf(request.backingFormat && !backing, "a backing format needs a backing file");
   refuseIf(backing && sources.length > 1, "a target made from several sources cannot have a backing file");
   refuseIf(
@@ -84,7 +85,11 @@ function checkRequest(sources: readonly (string | Disk)[], target: string, reque
     existing && Object.values(options).some((value) => value !== undefined),
     "an existing target takes no image options",
   );
-  refuseIf(toQcow2 && isNbdUri(target), "an NBD export can only be written as raw");
+  refuseIf(format !== "raw" && isNbdUri(target), "an NBD export can only be written as raw");
+  refuseIf(
+    isForeign(format) && (existing || request.bitmaps),
+    `a ${format} image can only be made new, without bitmaps`,
+  );
 }
 
 /** What an overlay must hold: the source's top, less the zeroes past the end of the new backing file. */
@@ -160,11 +165,17 @@ async function fillExisting(source: Source, path: string, request: ConvertOption
 }
 
 async function fillNew(source: Source, path: string, request: ConvertOptions): Promise<void> {
+  const format = request.targetFormat ?? "raw";
+  if (isForeign(format)) {
+    const reader = request.salvage ? salvaging(source, request) : source;
+    const { makeForUpload } = await import("./copy/for-upload.js");
+    const job = { ...request, lanes: request.parallel };
+    return makeForUpload(format, reader, path, job, (target) => copyData(source, target, true, request));
+  }
   const name = request.backing && storedBackingName(request.backing);
   const chain = name ? await openBacking(path, name, { ...request, format: request.backingFormat }) : undefined;
   try {
     const backing = name ? { name, format: chain?.top.format, chain } : undefined;
-    const format = request.targetFormat ?? "raw";
     await makeImage(path, { ...request, format, size: source.size, backing }, (target) =>
       fill(source, target, !backing && (format === "qcow2" || !target.top.file?.isDevice), request),
     );

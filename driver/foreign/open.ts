@@ -109,14 +109,14 @@ class Opening {
   }
 }
 
-/** Takes over the file, and closes it on failure. */
-export async function openForeignDisk(top: Located, format: ForeignFormat): Promise<ForeignDisk> {
+/** Takes over the file, and closes it on failure. With `topOnly`, what a parent would supply reads as zeroes. */
+export async function openForeignDisk(top: Located, format: ForeignFormat, topOnly = false): Promise<ForeignDisk> {
   const opening = new Opening(format);
   const file = top.file.name;
   try {
     let [located, generation] = [top, await opening.read(top)];
     const generations = [generation];
-    while (generation.image.parent) {
+    while (generation.image.parent && !topOnly) {
       if (generations.length > MOST_PARENTS) {
         throw new SvdError("LIMIT", `the image has more than ${MOST_PARENTS} parents`, { file });
       }

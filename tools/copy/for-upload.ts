@@ -20,12 +20,14 @@ const KINDS = {
   vpc: { subformat: "fixed", largest: LARGEST_VHD, options: ["forceSize"] },
 };
 
-function checkRequest(format: ForeignFormat, size: number, file: string, { options = {}, onNotice }: Request): void {
+function checkRequest(format: ForeignFormat, size: number, file: string, request: Request): void {
+  const { options = {}, asQemu, onNotice } = request;
   if (format !== "vmdk" && format !== "vpc") {
     throw new SvdError("UNSUPPORTED", `${format} can only be read; svd makes qcow2, raw, vmdk and vpc`, { file });
   }
   const kind = KINDS[format];
-  const { subformat = kind.subformat, ...others } = options;
+  // qemu-img's default is another kind, and a program that calls it would not hear a notice.
+  const { subformat = asQemu ? "" : kind.subformat, ...others } = options;
   if (subformat.toLowerCase() !== kind.subformat.toLowerCase()) {
     throw new SvdError("UNSUPPORTED", `of ${format}, only the subformat ${kind.subformat} can be made`, { file });
   }
@@ -34,7 +36,6 @@ function checkRequest(format: ForeignFormat, size: number, file: string, { optio
   if (size === 0 || size > kind.largest) {
     throw new SvdError("LIMIT", `a ${format} image holds from one sector to ${formatSize(kind.largest)}`, { file });
   }
-  // qemu-img would make another kind.
   if (!options.subformat) onNotice?.(`${file}: this is the subformat ${kind.subformat}, which is meant for uploading`);
   if (format === "vpc" && size % MiB !== 0) onNotice?.(`${file}: Azure takes only a disk of a whole number of MiB`);
 }

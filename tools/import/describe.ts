@@ -21,6 +21,7 @@ export interface ForeignInfo {
 export function describeForeign({ disk: { generations } }: ForeignLayer): ForeignInfo[] {
   return generations.map(({ image, files: [file, ...extents] }, depth) => {
     const parent = generations[depth + 1]?.files[0].name;
+    const stored = image.parent?.names?.find(Boolean) ?? parent ?? image.parent?.ids[0];
     const names = extents.map(({ name }) => ({ filename: name }));
     return {
       filename: file.name,
@@ -29,9 +30,9 @@ export function describeForeign({ disk: { generations } }: ForeignLayer): Foreig
       "actual-size": extents.reduce((sum, extent) => sum + extent.allocatedBytes(), file.allocatedBytes()),
       "dirty-flag": false,
       ...(image.clusterSize && { "cluster-size": image.clusterSize }),
-      ...(parent && {
-        "backing-filename": image.parent?.names?.find(Boolean) ?? parent,
-        "full-backing-filename": parent,
+      ...(image.parent && {
+        "backing-filename": stored,
+        "full-backing-filename": parent ?? stored,
         "backing-filename-format": image.format,
       }),
       "format-specific": {

@@ -11,7 +11,7 @@ import { isForeign, PROBE_BYTES, probeFormat } from "../../format/probe.js";
 import type { DownloadOptions, ImportOptions } from "./options.js";
 import { mayNeedImport } from "./suspect.js";
 
-interface OpenerOptions extends DownloadOptions, JobOptions, Pick<ImportOptions, "confine" | "followUrls"> {
+interface OpenerOptions extends DownloadOptions, JobOptions, Pick<ImportOptions, "confine" | "followUrls" | "topOnly"> {
   openRemote?: (name: string, trust: { followUrls?: boolean }) => Promise<Disk>;
 }
 
@@ -56,7 +56,7 @@ export function linkOpeners(
   const optionsFor = (request: LinkRequest): ImportOptions => ({
     ...common,
     ...request,
-    ...(request.isTop && { sha256, inOrder }),
+    ...(request.isTop && { sha256, inOrder, topOnly: options.topOnly }),
   });
   return {
     async openUrl(url, request) {

@@ -143,7 +143,7 @@ async function importFrom(source: Located, path: string, request: ImportOptions)
   const { file } = located;
   if (format === "qcow2") return { layer: await pool.open(file, { format, confine }), path, wrappers };
   const layer: Layer = isForeign(format)
-    ? new ForeignLayer(await openForeignDisk(located, format))
+    ? new ForeignLayer(await openForeignDisk(located, format, options.topOnly))
     : new FlatLayer(new RawDisk(file, { probed: options.format === undefined }));
   pool.retain(layer);
   return { layer, path, wrappers };

@@ -19,4 +19,5 @@ export interface ImportOptions extends LinkRequest, DownloadOptions, JobOptions 
   pool: LayerPool;
   confine?: string;
   followUrls?: boolean;
+  topOnly?: boolean;
 }
