@@ -35,6 +35,7 @@ export const STREAM = { grainBytes: 64 * KiB, tableEntries: 512, overheadBytes: 
 
 const LINE_ENDS = "\n \r\n";
 const DEFLATE = 1;
+/** All ones, as it reads when rounded. */
 const DIRECTORY_AT_END = 2 ** 64;
 
 export function decodeHostedHeader(sector: Buffer): HostedHeader {
@@ -90,6 +91,6 @@ export function encodeStreamHeader(size: number, directoryOffset?: number): Buff
     lineEnds: Buffer.from(LINE_ENDS),
     compression: DEFLATE,
   });
-  if (directoryOffset === undefined) leBits64.write(sector, HEADER.offsets.directoryOffset, -1n);
+  if (directoryOffset === undefined) leBits64.write(sector, HEADER.offsets.directoryOffset, BigInt(DIRECTORY_AT_END) - 1n);
   return sector;
 }
