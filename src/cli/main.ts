@@ -114,7 +114,8 @@ async function start(): Promise<number> {
   keepNamesWhole();
   if (linux && linux.addressSpaceLimit() < ROOMY_BYTES) (await import("./process/tight-memory.js")).fitAddressSpace();
   // A server that has gone into the background is given its words here, since Node would mangle them.
-  return main(process.env.SVD_FORKED ? JSON.parse(process.env.SVD_FORKED) : typedArguments());
+  const forked = process.send && process.env.SVD_FORKED;
+  return main(forked ? JSON.parse(forked) : typedArguments());
 }
 
 process.on("uncaughtException", fail);

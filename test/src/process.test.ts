@@ -2,21 +2,17 @@
 import { once } from "node:events";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
-import { setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { decodeName, encodeName } from "../../format/file-name.js";
 import { expectSameBytes, noise } from "../support/bytes.js";
+import { until } from "../support/callers.js";
 import { attempt, run, SVD, serve, start, startSvd } from "../support/process.js";
 import { qemu } from "../support/qemu.js";
 import { scratch } from "../support/scratch.js";
 
 const svdIn = (script) => ["-ec", `set -o pipefail; svd="${process.execPath} ${SVD}"\n${script}`];
 const sh = (at, script) => run("bash", svdIn(script), { cwd: at() });
-
-async function until(holds) {
-  while (!holds()) await sleep(20);
-}
 
 async function slowCopy(at, prefix = "") {
   writeFileSync(at("in"), noise(8 << 20));

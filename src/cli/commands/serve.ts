@@ -78,7 +78,7 @@ export default defineCommand({
       for (const uri of uris) print(uri);
       if (!job.signal.aborted) await once(job.signal, "abort");
     } finally {
-      await server.close().finally(removePidFile);
+      await server.close().finally(job.asQemu ? undefined : removePidFile);
     }
     return 0;
   },

@@ -14,7 +14,7 @@ import { asQemu, printVersion } from "./manners.js";
 const COMMANDS = "amend bitmap check commit compare convert create dd info map measure rebase resize snapshot".split(
   " ",
 );
-const FORMATS = "file host_device nbd qcow2 raw";
+const FORMATS = "compress file host_device http https nbd qcow2 raw vdi vhdx vmdk vpc";
 
 async function printHelp(): Promise<number> {
   printVersion();
