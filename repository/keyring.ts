@@ -6,8 +6,10 @@ export const KEY_SIZE = 32;
 const NONCE_SIZE = 12;
 const TAG_SIZE = 16;
 
-function checksum(purpose: string, context: string, content: Buffer): Buffer {
-  return createHash("sha256").update(`${purpose}\0${context}\0`).update(content).digest().subarray(0, TAG_SIZE);
+function checksum(purpose: string, context: string, content: Buffer[]): Buffer {
+  const sum = createHash("sha256").update(`${purpose}\0${context}\0`);
+  for (const piece of content) sum.update(piece);
+  return sum.digest().subarray(0, TAG_SIZE);
 }
 
 /** Seals with AES-256-GCM; in a repository without a key, with a checksum, so that callers treat both alike. */
@@ -38,10 +40,15 @@ export class Keyring {
 
   /** `context`, usually the object's key, is authenticated but not stored: the result opens nowhere else. */
   seal(purpose: string, context: string, content: Buffer): Buffer {
-    if (!this.encrypted) return Buffer.concat([content, checksum(purpose, context, content)]);
+    return Buffer.concat(this.sealPieces(purpose, context, [content]));
+  }
+
+  /** As `seal`, from pieces to pieces, which may be among those given. */
+  sealPieces(purpose: string, context: string, content: Buffer[]): Buffer[] {
+    if (!this.encrypted) return [...content, checksum(purpose, context, content)];
     const nonce = randomBytes(NONCE_SIZE);
     const cipher = createCipheriv("aes-256-gcm", this.deriveKey(purpose), nonce).setAAD(Buffer.from(context));
-    return Buffer.concat([nonce, cipher.update(content), cipher.final(), cipher.getAuthTag()]);
+    return [nonce, ...content.map((piece) => cipher.update(piece)), cipher.final(), cipher.getAuthTag()];
   }
 
   /** Anything but what `seal` made of the same purpose and context is CORRUPT. */
@@ -55,7 +62,7 @@ export class Keyring {
     const start = this.encrypted ? NONCE_SIZE : 0;
     if (sealed.length < start + TAG_SIZE) return undefined;
     const [body, tag] = [sealed.subarray(start, -TAG_SIZE), sealed.subarray(-TAG_SIZE)];
-    if (!this.encrypted) return tag.equals(checksum(purpose, context, body)) ? body : undefined;
+    if (!this.encrypted) return tag.equals(checksum(purpose, context, [body])) ? body : undefined;
     const decipher = createDecipheriv("aes-256-gcm", this.deriveKey(purpose), sealed.subarray(0, start));
     const content = decipher.setAAD(Buffer.from(context)).setAuthTag(tag).update(body);
     try {

@@ -62,13 +62,14 @@ export async function loadNativeEngine(): Promise<ZstdEngine> {
   const withDecompressor = contextPool(maker("ZSTD_createDCtx"));
 
   return {
-    compress: (source, level) =>
+    compress: (source, level, room) =>
       withCompressor(async ({ context, scratch }) => {
         const bound = Number(compressBound(source.length));
-        const target = bound <= scratch.length ? scratch : Buffer.allocUnsafeSlow(bound);
+        const target =
+          [room, scratch].find((buffer) => buffer && bound <= buffer.length) ?? Buffer.allocUnsafeSlow(bound);
         const size = Number(await compress(context, target, target.length, source, source.length, level));
         if (size < 0) throw new SvdError("IO", `zstd could not compress (error ${-size})`);
-        return Buffer.from(target.subarray(0, size));
+        return target === room ? room.subarray(0, size) : Buffer.from(target.subarray(0, size));
       }),
     decompress: (frame, target) =>
       withDecompressor(async (context) => {

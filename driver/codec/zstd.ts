@@ -5,8 +5,8 @@ import type { ZstdEngine } from "./zstd-engine.js";
 import { firstFrame, pastSkippableFrames } from "./zstd-frame.js";
 
 export interface Zstd {
-  /** One frame. `source` must not change until the call returns. */
-  compress(source: Buffer, level?: number): Promise<Buffer>;
+  /** One frame. `source` must not change until the call returns. The result lies in `room`, if that is ample. */
+  compress(source: Buffer, level?: number, room?: Buffer): Promise<Buffer>;
   /**
    * Unpacks the first frame of `source`, ignoring what follows it, and returns the number of bytes produced.
    * A frame that is damaged, or larger than `target`, is CORRUPT.
@@ -27,7 +27,7 @@ export function zstdOn(engine: ZstdEngine): Zstd {
     throw new SvdError("CORRUPT", `zstd data is damaged, or holds more than ${target.length} bytes`);
   };
   return {
-    compress: (source, level = DEFAULT_LEVEL) => engine.compress(source, level),
+    compress: (source, level = DEFAULT_LEVEL, room = undefined) => engine.compress(source, level, room),
     decompress: (source, target) => unpack(firstFrame(source, target.length), target),
     async fill(source, target) {
       let [rest, done] = [source, 0];

@@ -1,11 +1,14 @@
 import { settleAll } from "../../driver/job.js";
-import { ContainerBuilder } from "./container.js";
+import { MiB } from "../../format/units.js";
+import { ContainerBuilder } from "./container-builder.js";
 import { CONTAINER_SLOTS } from "./layout.js";
 import { randomId } from "./records.js";
 import type { ChunkRef } from "./runs.js";
 import type { Shelf } from "./shelf.js";
 
-const GROUPS_COMPRESSING = 16;
+const GROUPS_COMPRESSING = 6;
+/** Each upload holds its container in memory, so one of data that does not compress ends before its slots do. */
+const ENOUGH_BYTES = 6 * MiB;
 const UPLOADS_AT_ONCE = 2;
 
 /** Appends chunks to new containers. Compression and uploads go on behind the caller. */
@@ -30,6 +33,7 @@ export class ContainerWriter {
   /** Call this every few megabytes: it bounds memory, and reports a failed upload. */
   async catchUp(): Promise<void> {
     await this.#builder?.catchUp(GROUPS_COMPRESSING);
+    if ((this.#builder?.packedBytes ?? 0) >= ENOUGH_BYTES) this.#upload();
     while (this.#uploads.length > UPLOADS_AT_ONCE) {
       // One that failed stays in the list, so that `finish` fails too, whatever the caller made of this.
       await this.#uploads[0];
@@ -49,7 +53,7 @@ export class ContainerWriter {
   }
 
   #fillSlot(fill: (builder: ContainerBuilder, slot: number) => void): ChunkRef {
-    this.#builder ??= new ContainerBuilder(this.#shelf.repository, randomId());
+    this.#builder ??= new ContainerBuilder(this.#shelf, randomId());
     const ref = { container: this.#builder.edition, slot: this.#nextSlot++ };
     fill(this.#builder, ref.slot);
     if (this.#nextSlot === CONTAINER_SLOTS) this.#upload();
@@ -61,8 +65,7 @@ export class ContainerWriter {
     if (!builder) return;
     this.#builder = undefined;
     this.#nextSlot = 0;
-    const { edition } = builder;
-    const upload = builder.finish().then((content) => this.#shelf.put(edition, content));
+    const upload = builder.finish();
     // Reported when it is awaited.
     upload.catch(() => {});
     this.#uploads.push(upload);

@@ -9,24 +9,29 @@ import { bytes, struct, u32 } from "../../format/struct.js";
 import { KiB, MiB } from "../../format/units.js";
 import type { Repository } from "../repository.js";
 import { CHUNK_SIZE, CONTAINER_SLOTS, GROUP_SLOTS, HASH_SIZE } from "./layout.js";
-import { decodeList, encodeList } from "./records.js";
-import { appendRun, type ChunkRef, decodeRuns, encodeRuns, type Run } from "./runs.js";
-import { type Fetch, pack, seal, unpack, unseal } from "./sealed.js";
+import { decodeList } from "./records.js";
+import { decodeRuns, type Run } from "./runs.js";
+import { type Fetch, unpack, unseal } from "./sealed.js";
 
 export type Part = "hashes" | "data";
 export const PARTS: readonly Part[] = ["hashes", "data"];
 export const PART_UNIT: Record<Part, number> = { hashes: HASH_SIZE, data: CHUNK_SIZE };
 
 /** No container is shorter, so this much can be fetched blind, and it usually holds the whole table. */
-const FIRST_FETCH_SIZE = 1 * KiB;
-const MAX_TABLE_SIZE = 1 * MiB;
-const GROUP = struct({ stored: bytes(GROUP_SLOTS / 8), hashes: u32, data: u32 });
+export const FIRST_FETCH_SIZE = 1 * KiB;
+export const MAX_TABLE_SIZE = 1 * MiB;
+export const GROUP = struct({ stored: bytes(GROUP_SLOTS / 8), hashes: u32, data: u32 });
+
+/** Most groups are full, and all tables share the lists of their slots. */
+const FULL_GROUPS = Array.from({ length: CONTAINER_SLOTS / GROUP_SLOTS }, (_, group) =>
+  Array.from({ length: GROUP_SLOTS }, (_, rank) => group * GROUP_SLOTS + rank),
+);
 
 export interface Table {
   /** The last part of the object's key. */
   edition: string;
   /** `slots` are those that store a chunk, ascending. */
-  groups: ({ slots: number[] } & Record<Part, Range>)[];
+  groups: ({ slots: readonly number[] } & Record<Part, Range>)[];
   /** By slot. */
   forwards: Run[];
   sizeBytes: number;
@@ -58,6 +63,8 @@ export async function readTable(repository: Repository, edition: string, fetch: 
     }),
   );
   const groups = records.map(({ stored }, group) => {
+    if (stored.every((byte) => byte === 0xff))
+      return { slots: FULL_GROUPS[group], hashes: hashes[group], data: data[group] };
     const slots: number[] = [];
     for (let bit = 0; bit < GROUP_SLOTS; bit++) {
       if ((stored[bit >> 3] >> (bit & 7)) & 1) slots.push(group * GROUP_SLOTS + bit);
@@ -67,7 +74,7 @@ export async function readTable(repository: Repository, edition: string, fetch: 
   return { edition, groups, forwards: decodeRuns(rest, CONTAINER_SLOTS), sizeBytes: offset };
 }
 
-const blockContext = (edition: string, part: Part, group: number): string => `${edition}/${part}/${group}`;
+export const blockContext = (edition: string, part: Part, group: number): string => `${edition}/${part}/${group}`;
 
 /** The hashes or the data of the chunks that a group stores, back to back. Data goes `into` a buffer that fits it. */
 export async function readBlock(
@@ -84,90 +91,4 @@ export async function readBlock(
   const content = part === "data" ? await unpack(repository, context, block, into) : unseal(repository, context, block);
   if (content.length !== slots.length * PART_UNIT[part]) throw new SvdError("CORRUPT", "a group has the wrong length");
   return content;
-}
-
-type PackedGroup = { stored: Buffer } & Record<Part, Buffer>;
-
-const EMPTY_GROUP: PackedGroup = {
-  stored: Buffer.alloc(GROUP_SLOTS / 8),
-  hashes: Buffer.alloc(0),
-  data: Buffer.alloc(0),
-};
-
-/** Fresh buffers for every group cost a sixth of a full backup, in page faults and garbage collection. */
-const spareBuffers: Buffer[] = [];
-const MAX_SPARE_BUFFERS = 32;
-
-/** Puts one edition together. Slots must be filled in ascending order. Groups are compressed as they fill. */
-export class ContainerBuilder {
-  readonly edition: string;
-  readonly #repository: Repository;
-  readonly #groups: (Promise<PackedGroup> | undefined)[] = [];
-  readonly #forwards: Run[] = [];
-  #open: ({ group: number; count: number } & PackedGroup) | undefined;
-
-  constructor(repository: Repository, edition: string) {
-    this.#repository = repository;
-    this.edition = edition;
-  }
-
-  /** Copies `chunk`. */
-  store(slot: number, hash: string, chunk: Buffer): void {
-    const group = Math.floor(slot / GROUP_SLOTS);
-    if (this.#open?.group !== group) this.#closeGroup();
-    this.#open ??= {
-      group,
-      count: 0,
-      stored: Buffer.alloc(GROUP_SLOTS / 8),
-      hashes: Buffer.allocUnsafe(GROUP_SLOTS * HASH_SIZE),
-      data: spareBuffers.pop() ?? Buffer.allocUnsafe(GROUP_SLOTS * CHUNK_SIZE),
-    };
-    const open = this.#open;
-    open.stored[(slot % GROUP_SLOTS) >> 3] |= 1 << (slot & 7);
-    open.hashes.write(hash, open.count * HASH_SIZE, "latin1");
-    open.data.set(chunk, open.count * CHUNK_SIZE);
-    open.count++;
-  }
-
-  forward(slot: number, popular: ChunkRef): void {
-    appendRun(this.#forwards, slot, popular);
-  }
-
-  /** Waits until all but the last `groups` groups are compressed. */
-  async catchUp(groups: number): Promise<void> {
-    await Promise.all(this.#groups.slice(0, -groups));
-  }
-
-  async finish(): Promise<Buffer> {
-    this.#closeGroup();
-    const groups = await Promise.all(Array.from(this.#groups, (group) => group ?? EMPTY_GROUP));
-    const records = groups.map(({ stored, hashes, data }) => ({ stored, hashes: hashes.length, data: data.length }));
-    const content = Buffer.concat([encodeList(GROUP, records), encodeRuns(this.#forwards)]);
-    const blocks = PARTS.flatMap((part) => groups.map((group) => group[part]));
-    const missing = FIRST_FETCH_SIZE - blocks.reduce((sum, block) => sum + block.length, 0);
-    const table = await pack(this.#repository, this.edition, content, missing);
-    const length = Buffer.alloc(u32.size);
-    u32.write(length, 0, table.length);
-    return Buffer.concat([length, table, ...blocks]);
-  }
-
-  #closeGroup(): void {
-    const open = this.#open;
-    if (!open) return;
-    this.#open = undefined;
-    const { group, count, stored } = open;
-    const hashes = seal(
-      this.#repository,
-      blockContext(this.edition, "hashes", group),
-      open.hashes.subarray(0, count * HASH_SIZE),
-    );
-    const context = blockContext(this.edition, "data", group);
-    const packed = pack(this.#repository, context, open.data.subarray(0, count * CHUNK_SIZE)).then((data) => {
-      if (spareBuffers.length < MAX_SPARE_BUFFERS) spareBuffers.push(open.data);
-      return { stored, hashes, data };
-    });
-    // `finish` reports it.
-    packed.catch(() => {});
-    this.#groups[group] = packed;
-  }
 }

@@ -11,7 +11,7 @@ import { appendRun, type Run, runsBetween } from "./runs.js";
 import { matchSegment, type Segment, type SegmentSources, storeSegment } from "./segment.js";
 import type { Shelf } from "./shelf.js";
 
-const SEGMENTS_AHEAD = 6;
+const SEGMENTS_AHEAD = 4;
 const RECIPES_AHEAD = 4;
 
 export interface MapSources extends SegmentSources {

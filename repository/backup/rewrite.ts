@@ -1,4 +1,5 @@
-import { ContainerBuilder, nextEdition, type Table } from "./container.js";
+import { nextEdition, type Table } from "./container.js";
+import { ContainerBuilder } from "./container-builder.js";
 import { CONTAINER_SLOTS, chunkAt, hashAt } from "./layout.js";
 import { prepareAhead } from "./pipeline.js";
 import { type ChunkRef, expandRuns } from "./runs.js";
@@ -41,7 +42,7 @@ export async function rewriteContainer(
   kept: (slot: number) => boolean,
   newForwards: ReadonlyMap<number, ChunkRef> = new Map(),
 ): Promise<string> {
-  const builder = new ContainerBuilder(shelf.repository, nextEdition(table.edition));
+  const builder = new ContainerBuilder(shelf, nextEdition(table.edition));
   for (const [slot, former] of expandRuns(table.forwards, 0, CONTAINER_SLOTS).entries()) {
     const popular = former ?? newForwards.get(slot);
     if (popular && kept(slot)) builder.forward(slot, popular);
@@ -50,6 +51,6 @@ export async function rewriteContainer(
     for (const { slot, hash, data } of chunks) builder.store(slot, hash, data);
     await builder.catchUp(GROUPS_AHEAD);
   }
-  await shelf.put(builder.edition, await builder.finish());
+  await builder.finish();
   return builder.edition;
 }

@@ -37,13 +37,25 @@ export function unseal({ keyring }: Repository, context: string, block: Buffer):
   return keyring.unseal(PURPOSE, context, block);
 }
 
-/** Compresses and seals. Zeroes after the frame bring the block up to at least `minBytes`. */
-export async function pack(repository: Repository, context: string, content: Buffer, minBytes = 0): Promise<Buffer> {
-  const frame = await (await loadZstd()).compress(content);
-  const length = Buffer.alloc(LENGTH_SIZE);
+/**
+ * Compresses and seals. Zeroes after the frame bring the block up to at least `minBytes`. A piece of the result may lie
+ * in `room`.
+ */
+export async function packPieces(
+  { keyring }: Repository,
+  context: string,
+  content: Buffer,
+  { minBytes = 0, room }: { minBytes?: number; room?: Buffer },
+): Promise<Buffer[]> {
+  const frame = await (await loadZstd()).compress(content, undefined, room);
+  const length = Buffer.allocUnsafe(LENGTH_SIZE);
   length.writeUInt32BE(content.length);
-  const padding = Buffer.alloc(Math.max(0, minBytes - frame.length));
-  return seal(repository, context, Buffer.concat([length, frame, padding]));
+  const padding = minBytes > frame.length ? [Buffer.alloc(minBytes - frame.length)] : [];
+  return keyring.sealPieces(PURPOSE, context, [length, frame, ...padding]);
+}
+
+export async function pack(repository: Repository, context: string, content: Buffer, minBytes = 0): Promise<Buffer> {
+  return Buffer.concat(await packPieces(repository, context, content, { minBytes }));
 }
 
 /** Content of just the length of `into` goes there, which saves a buffer. */

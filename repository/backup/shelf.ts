@@ -8,8 +8,8 @@ import { Recent } from "./recent.js";
 import { runsBetween, type SlotRange } from "./runs.js";
 import { isUnreadable, readSound } from "./sealed.js";
 
-const CACHED_TABLES = 256;
-const CACHED_HASH_BLOCKS = 2048;
+const CACHED_TABLES = 128;
+const CACHED_HASH_BLOCKS = 1024;
 /** 8 MiB. Enough for reads that follow each other; caching for reuse is done above. */
 const CACHED_DATA_BLOCKS = 32;
 

@@ -14,6 +14,7 @@ interface Request extends Range {
  */
 export class CoalescingStore implements Store {
   readonly location: string;
+  readonly keepsNoData: boolean | undefined;
   writtenBytes = 0;
   /** Sizes by key. */
   readonly written = new Map<string, number>();
@@ -22,6 +23,7 @@ export class CoalescingStore implements Store {
 
   constructor(store: Store) {
     this.location = store.location;
+    this.keepsNoData = store.keepsNoData;
     this.#store = store;
   }
 

@@ -1,6 +1,8 @@
 import { randomUUID } from "node:crypto";
-import { mkdir, open, readdir, rename, rm, stat, unlink } from "node:fs/promises";
+import { closeSync, open as openByCallback, read } from "node:fs";
+import { mkdir, open, readdir, readFile, rename, rm, stat, unlink } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
+import { promisify } from "node:util";
 import { host } from "../../driver/host/calls.js";
 import { throwIfCancelled } from "../../driver/job.js";
 import { once } from "../../driver/once.js";
@@ -12,6 +14,9 @@ import { checkKey, type GetOptions, isKey, objectName, type Store, type StoredOb
 const STAGING_FOLDER = ".staging";
 const ABANDONED_AFTER_MS = 24 * 3600_000;
 const STATS_AT_ONCE = 64;
+
+// A FileHandle takes longer to make than a few KiB take to read.
+const [openFd, readFd] = [promisify(openByCallback), promisify(read)];
 
 function unlessMissing(error: unknown): undefined {
   if (errnoOf(error) === "ENOENT") return undefined;
@@ -25,6 +30,7 @@ async function syncFolder(path: string): Promise<void> {
 /** A store in a folder: one file for each object. */
 export class FolderStore implements Store {
   readonly location: string;
+  readonly keepsNoData = true;
   readonly #root: string;
   /** Folders whose own entries are known to be durable. */
   readonly #folders = new Set<string>();
@@ -46,7 +52,7 @@ export class FolderStore implements Store {
       const file = await open(staged, "wx", 0o600);
       try {
         await grant(staged, access.fileMode, access);
-        await file.writeFile(data);
+        for (let done = 0; done < data.length; ) done += (await file.write(data, done)).bytesWritten;
         await file.sync();
       } finally {
         await file.close();
@@ -62,18 +68,18 @@ export class FolderStore implements Store {
   async get(key: string, { range, signal }: GetOptions = {}): Promise<Buffer> {
     throwIfCancelled(signal);
     try {
-      const file = await open(this.#pathOf(key), "r");
+      if (!range) return await readFile(this.#pathOf(key));
+      const fd = await openFd(this.#pathOf(key), "r");
       try {
-        if (!range) return await file.readFile();
         const data = Buffer.allocUnsafe(range.length);
         for (let done = 0; done < data.length; ) {
-          const { bytesRead } = await file.read(data, done, data.length - done, range.offset + done);
+          const { bytesRead } = await readFd(fd, data, done, data.length - done, range.offset + done);
           if (bytesRead === 0) throw tooShort(this, key, range);
           done += bytesRead;
         }
         return data;
       } finally {
-        await file.close();
+        closeSync(fd);
       }
     } catch (error) {
       throw toSvdError(error, objectName(this, key));

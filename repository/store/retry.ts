@@ -13,12 +13,14 @@ export interface RetryOptions {
 /** Retries what fails as UNAVAILABLE, with exponential backoff and jitter. Every operation is safe to repeat. */
 export class RetryingStore implements Store {
   readonly location: string;
+  readonly keepsNoData: boolean | undefined;
   readonly #store: Store;
   readonly #attempts: number;
   readonly #firstDelayMs: number;
 
   constructor(store: Store, { attempts = 10, firstDelayMs = 100 }: RetryOptions = {}) {
     this.location = store.location;
+    this.keepsNoData = store.keepsNoData;
     this.#store = store;
     this.#attempts = attempts;
     this.#firstDelayMs = firstDelayMs;

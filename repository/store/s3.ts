@@ -62,6 +62,7 @@ function stated<T>(field: T | undefined, what: string): T {
 
 class S3Store implements Store {
   readonly location: string;
+  readonly keepsNoData = true;
   readonly #client: S3;
   readonly #address: Address;
 

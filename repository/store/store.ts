@@ -22,6 +22,8 @@ export interface GetOptions {
 export interface Store {
   /** The folder or URL, for messages. */
   readonly location: string;
+  /** @internal Once `put` has returned, its caller may write to the buffer again. */
+  readonly keepsNoData?: boolean;
   /** Whole or not at all, and durable and visible to `get` and `list` on return. */
   put(key: string, data: Buffer): Promise<void>;
   /** A missing object is NOT_FOUND. */

@@ -1,4 +1,4 @@
-// V8 settings for a process that serves disks. They are the CLI's to make: a library leaves its host's engine alone.
+// V8 settings for a process that serves or streams disks. They are the CLI's to make: a library leaves its host's engine alone.
 import { setFlagsFromString } from "node:v8";
 
 /**
@@ -6,10 +6,31 @@ import { setFlagsFromString } from "node:v8";
  * the first byte, and grow its young heap for good, though requests leave almost nothing alive there.
  */
 export async function startLean<T>(start: () => Promise<T>): Promise<T> {
+  keepYoungHeapSmall();
+  return withoutOptimising(start);
+}
+
+function keepYoungHeapSmall(): void {
   setFlagsFromString("--semi-space-growth-factor=1");
   // Waking threads for so small a heap takes longer than they save.
   setFlagsFromString("--no-parallel-scavenge");
-  return withoutOptimising(start);
+}
+
+const COLLECT_EVERY_MS = 20;
+
+/**
+ * For a job that moves much data through Node's ciphers, which make a new buffer for every call. V8 sees little of those
+ * on its own heap, and would let some 60 MiB of them pile up.
+ */
+export async function collectingOften<T>(work: () => Promise<T>): Promise<T> {
+  keepYoungHeapSmall();
+  let collect: ((options: { type: string }) => void) | undefined;
+  const timer = setInterval(() => {
+    if (!collect) setFlagsFromString("--expose-gc");
+    collect ??= process.getBuiltinModule("node:vm").runInNewContext("gc");
+    collect?.({ type: "minor" });
+  }, COLLECT_EVERY_MS).unref();
+  return work().finally(() => clearInterval(timer));
 }
 
 let rareJobs = 0;
