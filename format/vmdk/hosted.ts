@@ -91,6 +91,7 @@ export function encodeStreamHeader(size: number, directoryOffset?: number): Buff
     lineEnds: Buffer.from(LINE_ENDS),
     compression: DEFLATE,
   });
-  if (directoryOffset === undefined) leBits64.write(sector, HEADER.offsets.directoryOffset, BigInt(DIRECTORY_AT_END) - 1n);
+  if (directoryOffset === undefined)
+    leBits64.write(sector, HEADER.offsets.directoryOffset, BigInt(DIRECTORY_AT_END) - 1n);
   return sector;
 }

@@ -83,7 +83,11 @@ const QEMU_TURNS = {
     top,
   ],
   snapshot: ({ top }, { pick }) => ["qemu-img", "snapshot", pick(["-c", "-c", "-c", "-a", "-d"]), "kept", top],
-  amend: ({ top }, { pick }) => ["qemu-img", "amend", "-o", pick(["compat=1.1", "refcount_bits=8"]), top],
+  amend({ top, clusterSize }, { pick }) {
+    // With large clusters, QEMU takes minutes to change the width.
+    const change = pick(["compat=1.1", clusterSize <= 16_384 ? "refcount_bits=8" : "compat=0.10"]);
+    return ["qemu-img", "amend", "-o", change, top];
+  },
   bitmap: ({ top }) => ["qemu-img", "bitmap", "--add", top, "changes"],
 };
 
@@ -151,6 +155,7 @@ async function expectAlike(state) {
   await closing(await openChain(state.top, { readOnly: true }), async (disk) => {
     expectSameBytes(await readDisk(disk), state.model, "what svd reads");
     state.layers = disk.state.links.map(({ path }) => path);
+    state.clusterSize = disk.top.geometry.clusterSize;
     state.sizes = disk.state.links.map(({ layer }) => layer.size);
   });
   const entries = [];
