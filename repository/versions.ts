@@ -2,6 +2,7 @@
 import type { Disk } from "../driver/disk.js";
 import type { JobOptions } from "../driver/job.js";
 import { SvdError } from "../format/error.js";
+import { type Retention, retain, rulesIn } from "../format/retention.js";
 import { listBackups } from "./backup/catalog.js";
 import { openBackup } from "./backup/disk.js";
 import { diskKeys } from "./backup/layout.js";
@@ -19,7 +20,6 @@ import {
 } from "./names.js";
 import { loadProtection, setProtection } from "./protection.js";
 import type { Repository } from "./repository.js";
-import { type Retention, retain, rulesIn } from "./retention.js";
 
 export interface Version {
   kind: "backup" | "image";

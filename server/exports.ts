@@ -1,4 +1,5 @@
 // The disks that one server offers. They share a cache, and the layers that they have in common.
+import type { Socket } from "node:net";
 import { isUrl } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { FlatLayer } from "../driver/chain/layer.js";
@@ -14,6 +15,7 @@ import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
 import type { ImageFormat } from "../tools/new-image/options.js";
 import { closing, openChain, openDisk, type SourceOptions } from "../tools/open.js";
 import { realPlace } from "../tools/top-note.js";
+import { Door } from "./door.js";
 import { Export } from "./export.js";
 import { healInBackground } from "./heal.js";
 import { contextsOf } from "./nbd/contexts.js";
@@ -75,6 +77,13 @@ export interface Served {
   /** Stops the export's background work when it ends. */
   readonly ending: AbortController;
   readonly clone: PersistentClone | undefined;
+  /** Where commands on the disk find this server. */
+  door?: Door;
+}
+
+/** The disk, if the export writes to an image that lasts. @internal */
+export function writableChainOf({ chain, request }: Served): Chain | undefined {
+  return chain?.readOnly === false && !request.throwaway ? chain : undefined;
 }
 
 /** @internal */
@@ -82,6 +91,8 @@ export class Exports {
   readonly nbd: NbdServer;
   /** How every image is opened. */
   readonly options: SourceOptions & { pool: LayerPool };
+  /** Takes a connection of someone who may control this server. */
+  onCommand = (socket: Socket): void => void socket.destroy();
   readonly #byName = new Map<string, Served>();
   readonly #changes = new Mutex();
   readonly #placeOf: (request: ExportRequest) => ClonePlace | undefined;
@@ -150,6 +161,8 @@ export class Exports {
       if (chain && !chain.readOnly && !throwaway && !isUrl(image)) {
         // Later, so that it does not hold up the first request.
         setImmediate(() => healInBackground(chain, served.ending.signal, this.options.onNotice));
+        served.door = new Door(chain, (socket) => this.onCommand(socket), this.options.onNotice);
+        await served.door.follow();
       }
       return served;
     });
@@ -170,8 +183,9 @@ export class Exports {
     return this.#changes.run(() => settleAll(this.all().map((served) => this.#end(served, isAwaited(served)))));
   }
 
-  async #end({ request, ending, disk, vhostUser, clone }: Served, keepClone = false): Promise<void> {
+  async #end({ request, ending, disk, vhostUser, clone, door }: Served, keepClone = false): Promise<void> {
     this.#byName.delete(request.name);
+    door?.close();
     ending.abort();
     await settleAll([this.nbd.removeExport(request.name), vhostUser?.close()]);
     await (clone?.close(keepClone) ?? disk.close());

@@ -24,7 +24,11 @@ export async function openCurrentTop(image: string, options: OpenOptions): Promi
     });
   };
   const moved = notes.length > 0;
-  if (moved && !existsSync(top)) refuse("which does not exist");
+  if (moved && !existsSync(top)) {
+    const left = [image, ...notes.map((note) => note.top)].findLast((path) => existsSync(path));
+    const hint = `Put it back. If it was committed to ${left}, the newest layer that is left, delete ${left && notePath(left)}.`;
+    throw new SvdError("CONFLICT", `the top is now ${top}, which does not exist`, { file: image, hint: left && hint });
+  }
   if (moved && options.confine !== undefined) confinedPath(options.confine, top);
   const chain = await openChain(top, { ...options, format: notes.at(-1)?.format ?? options.format });
   try {

@@ -6,7 +6,9 @@ import { linux } from "../driver/host/syscalls.js";
 import { settleAll } from "../driver/job.js";
 import { once } from "../driver/once.js";
 import { DEFAULT_PORT } from "../format/nbd/uri.js";
+import type { Schedule } from "../tools/control/api.js";
 import type { OpenOptions } from "../tools/open.js";
+import type { Control } from "./control/routes.js";
 import { type ExportRequest, type ExportSettings, Exports, type Served } from "./exports.js";
 import { type ListenAddress, pathOfSocket } from "./listen.js";
 import { NbdServer } from "./nbd/server.js";
@@ -34,6 +36,8 @@ export interface ServeOptions extends OpenOptions, ExportSettings {
   direct?: boolean;
   /** @internal Leave io_uring alone. */
   threadsOnly?: boolean;
+  /** Take snapshots at a steady pace, and thin them out. */
+  snapshots?: Schedule;
   /** Default: 1,024. */
   maxConnections?: number;
   /** @internal Sockets that already listen, in place of an address. */
@@ -91,8 +95,13 @@ export async function startServer(
   const opening = { pool, confine, followUrls, cacheSize, forceShare, openRemote, onNotice, described, asQemu };
   const exports = new Exports(nbd, opening, (request) => (asQemu ? undefined : clonePlace(options, request)));
   const state = statePath === undefined ? undefined : new (await import("./state-file.js")).StateFile(statePath);
-  let control: { close(): Promise<void> } | undefined;
-  const close = once(() => settleAll([control?.close(), exports.close(), nbd.close()]));
+  let control: Promise<Control> | undefined;
+  const startControl = (): Promise<Control> => {
+    control ??= import("./control/routes.js").then((routes) => routes.startControl(exports, { ...options, state }));
+    return control;
+  };
+  const stopControl = async (): Promise<void> => (await control?.catch(() => undefined))?.close();
+  const close = once(() => settleAll([stopControl(), exports.close(), nbd.close()]));
   try {
     if (linux && !options.threadsOnly) replaceThreadPool((await import("../driver/host/io-uring.js")).openIoUring);
     for await (const request of requests) await exports.add(request);
@@ -103,9 +112,14 @@ export async function startServer(
       await state.restore((request) => daemon.offer(request), onNotice);
     }
     for (const address of addresses) await nbd.listen(address);
-    if (controlPath !== undefined || metrics) {
-      control = await (await import("./control/routes.js")).startControl(exports, { ...options, state });
-    }
+    if (controlPath !== undefined || metrics || options.snapshots) await startControl();
+    exports.onCommand = (socket) => {
+      socket.on("error", () => {});
+      startControl().then(
+        ({ admit }) => admit(socket),
+        () => socket.destroy(),
+      );
+    };
   } catch (error) {
     await close().catch(() => {});
     throw error;

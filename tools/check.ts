@@ -10,6 +10,7 @@ import { SvdError } from "../format/error.js";
 import { MAX_INTERNAL_SNAPSHOTS } from "../format/qcow2/geometry.js";
 import { type Header, INCOMPATIBLE } from "../format/qcow2/header.js";
 import { editQcow2, openBareLayer } from "./edit-qcow2.js";
+import { tellIfSuperseded } from "./frozen.js";
 import { closing, openChain, recoverImage, type SourceOptions } from "./open.js";
 
 export interface CheckOptions extends SourceOptions {
@@ -67,7 +68,7 @@ async function dropLastSnapshots(path: string, { onFinding }: CheckOptions): Pro
 /** The chain; or its top alone, if only the place of its refcount table keeps that from opening. */
 async function openSubject(path: string, options: CheckOptions): Promise<Chain | Qcow2Layer> {
   try {
-    return await openChain(path, { ...options, readOnly: true, quietIndex: true });
+    return await openChain(path, { ...options, readOnly: true, quietIndex: true, mayBeFrozen: true });
   } catch (error) {
     if (!(error instanceof SvdError && error.code === "CORRUPT" && error.file === path)) throw error;
     if (options.repair === "all" && /claims \d+ internal snapshots$/.test(error.message)) {
@@ -112,7 +113,7 @@ async function finishRepair(path: string, outcome: Outcome, options: CheckOption
   if (!changed && incomplete === 0 && state !== "stale" && state !== "wrong") return outcome;
   const isSound = findings.failures + findings.corruptions === incomplete;
   if (isSound) {
-    await editQcow2(path, "index", options, async (writer, chain) => {
+    await editQcow2(path, "index", { ...options, mayBeFrozen: true }, async (writer, chain) => {
       if (incomplete > 0) await writeSnapshotTable(writer, (await readSnapshotTable(writer.layer)).snapshots);
       if (state === "wrong") await chain.reindex({ ...options, fromTables: true });
     }).catch((error: unknown) => {
@@ -135,6 +136,7 @@ export async function check(path: string, options: CheckOptions = {}): Promise<C
   if (options.repair && options.forceShare) {
     throw new SvdError("INVALID_ARGUMENT", "an image that is shared by force cannot be repaired", { file: path });
   }
+  await tellIfSuperseded(path, options.onNotice);
   if (options.repair) await recoverImage(path, options);
   const first = await checkOnce(path, options);
   const outcome = options.repair ? await finishRepair(path, first, options) : first;

@@ -14,6 +14,7 @@ import {
   runChainJob,
   warnOfInternalSnapshots,
 } from "./chain-job.js";
+import { refuseSnapshot } from "./frozen.js";
 
 export interface CommitOptions extends ChainJobOptions {
   /** The layer to write to (`-b`). Default: the one right below `top`. Stating it implies `keep`. */
@@ -59,6 +60,7 @@ export function commit(image: string | Disk, options: CommitOptions = {}): Promi
     const top = options.top === undefined ? links.length - 1 : findLayer(links, options.top);
     if (top === 0) throw new SvdError("INVALID_ARGUMENT", "the image has no backing file", { file: links[0].path });
     const base = options.base === undefined ? top - 1 : findLayerBelow(links, top, options.base);
+    links.slice(base, top).forEach(refuseSnapshot);
     if (top < links.length - 1) return (rework) => commitFromMiddle(rework, top, base, job);
 
     const { path, layer } = links[base];

@@ -5,23 +5,20 @@ import { HostFile } from "../driver/host/file.js";
 import type { Access } from "../driver/host/image-lock.js";
 import { throwIfCancelled } from "../driver/job.js";
 import { Qcow2Layer, readHeader } from "../driver/qcow2/layer.js";
-import { Qcow2Writer } from "../driver/qcow2/writer.js";
+import type { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { SliceCache } from "../driver/slice-cache.js";
-import { SvdError } from "../format/error.js";
 import type { Header } from "../format/qcow2/header.js";
-import { closing, openChain, type SourceOptions } from "./open.js";
+import { closing, type OpenOptions, openChain } from "./open.js";
 
 /** Runs `work` on the top of a chain, and leaves it with a valid index. `what` names what a raw image lacks. */
 export async function editQcow2<T>(
   path: string,
   what: string,
-  options: SourceOptions,
+  options: OpenOptions,
   work: (writer: Qcow2Writer, chain: Chain) => Promise<T>,
 ): Promise<T> {
   return closing(await openChain(path, { ...options, readOnly: false, quietIndex: true }), async (chain) => {
-    const { writer, stack } = chain.state;
-    if (!(writer instanceof Qcow2Writer))
-      throw new SvdError("UNSUPPORTED", `a raw image has no ${what}`, { file: path });
+    const [writer, { stack }] = [chain.qcow2Writer(what), chain.state];
     throwIfCancelled(options.signal);
     const result = await work(writer, chain);
     await refreshIndex(stack.layers, writer);

@@ -5,7 +5,7 @@ import { closing, openChain, type SourceOptions } from "./open.js";
 
 /** Builds the index of a chain's top afresh. Only that file is written. */
 export async function buildIndex(path: string, options: SourceOptions = {}): Promise<void> {
-  await closing(await openChain(path, { ...options, quietIndex: true }), async (chain) => {
+  await closing(await openChain(path, { ...options, quietIndex: true, mayBeFrozen: true }), async (chain) => {
     const { layers } = chain.state.stack;
     const obstacle = whyNoIndex(layers);
     if (obstacle && layers.length > 1) throw new SvdError("UNSUPPORTED", obstacle, { file: path });
@@ -16,7 +16,7 @@ export async function buildIndex(path: string, options: SourceOptions = {}): Pro
 
 /** Removes and wipes an image's index, which leaves a plain qcow2. The backing chain need not be there. */
 export async function removeIndex(path: string, options: SourceOptions = {}): Promise<void> {
-  await closing(await openChain(path, { ...options, topOnly: true }), async ({ writer }) => {
+  await closing(await openChain(path, { ...options, topOnly: true, mayBeFrozen: true }), async ({ writer }) => {
     if (writer instanceof Qcow2Writer) await replaceIndex(writer, undefined);
   });
 }

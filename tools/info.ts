@@ -19,6 +19,7 @@ import {
   findExtension,
   INCOMPATIBLE,
 } from "../format/qcow2/header.js";
+import { currentTopOf } from "./frozen.js";
 import type { ForeignDetails } from "./import/describe.js";
 import type { ImageFormat } from "./new-image/options.js";
 import { closing, openChain, type SourceOptions } from "./open.js";
@@ -57,7 +58,12 @@ export interface ImageInfo {
   snapshots?: InternalSnapshotInfo[];
   "format-specific"?: { type: "qcow2"; data: Qcow2Details } | { type: ForeignFormat; data: ForeignDetails };
   /** `layers` counts this image and those below it that could be opened. */
-  svd: { index: IndexState; layers: number };
+  svd: {
+    index: IndexState;
+    layers: number;
+    /** The image is an earlier state of a disk, which a note says has gone on in this file. */
+    "current-top"?: string;
+  };
 }
 
 async function bitmapsOf(layer: Qcow2Layer): Promise<BitmapInfo[]> {
@@ -129,7 +135,14 @@ async function describe({ layer, path }: Link): Promise<Omit<ImageInfo, "svd">> 
 async function describeInChain({ state: { links, stack } }: Chain, position = links.length - 1): Promise<ImageInfo> {
   // Reads use the top's index alone, so only its pages are worth reading through.
   const index = await indexState(stack.layers, { position, thorough: position === links.length - 1 });
-  return { ...(await describe(links[position])), svd: { index, layers: position + 1 } };
+  const top =
+    position === links.length - 1 &&
+    links[position].layer.file &&
+    (await currentTopOf(links[position].path).catch(() => ""));
+  return {
+    ...(await describe(links[position])),
+    svd: { index, layers: position + 1, ...(top && { "current-top": top }) },
+  };
 }
 
 /** The top alone, even without its data file. */

@@ -1,6 +1,7 @@
 import { backingPath, confinedPath, explainMissing, isUrl, splitMember } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
 import { LayerPool } from "../driver/chain/layer-pool.js";
+import { checkInPlace } from "../driver/chain/naming.js";
 import { checkCanBeBase, type Link, openLinks } from "../driver/chain/open-links.js";
 import type { Disk } from "../driver/disk.js";
 import type { JobOptions } from "../driver/job.js";
@@ -9,6 +10,7 @@ import { hasLog } from "../driver/recovery/log-path.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import type { ImageDescription } from "../format/image-description.js";
 import { isNbdUri } from "../format/nbd/uri.js";
+import { admitWriter, refuseSuperseded, tellIfSuperseded } from "./frozen.js";
 import { connect, linkOpeners } from "./import/link-openers.js";
 import type { DownloadOptions } from "./import/options.js";
 import { type ImageFormat, parseFormat } from "./new-image/options.js";
@@ -45,6 +47,8 @@ export interface OpenOptions extends SourceOptions {
   quietIndex?: boolean;
   /** @internal After a recovery, go on with the log instead of flushing. The caller must protect the chain. */
   keepLog?: boolean;
+  /** @internal The caller knows that the image may be an earlier state of a disk, and leaves what it reads as. */
+  mayBeFrozen?: boolean;
 }
 
 /** @internal */
@@ -62,6 +66,8 @@ export async function openChain(name: string, options: OpenOptions = {}): Promis
   if (writable && isUrl(path)) throw new SvdError("UNSUPPORTED", "this needs a file, not a URL", { file: path });
   const format = parseFormat(options.format ?? description?.format);
   const pool = options.pool ?? new LayerPool(options.cacheSize);
+  const isGuarded = !options.mayBeFrozen && !isUrl(path);
+  if (isGuarded) await (writable ? refuseSuperseded(path) : tellIfSuperseded(path, options.onNotice));
   if (writable && options.topOnly) {
     // The layers below may wait for recovery too, if they can be found.
     await recoverImage(path, options).catch((error: unknown) => {
@@ -74,6 +80,14 @@ export async function openChain(name: string, options: OpenOptions = {}): Promis
     description,
     ...linkOpeners(path, pool, options),
   });
+  try {
+    // A snapshot may have taken the file between its opening and its locking.
+    if (writable) checkInPlace(links[links.length - 1]);
+    if (writable && isGuarded) await admitWriter(links[links.length - 1], options.onNotice);
+  } catch (error) {
+    await pool.release(links.map((link) => link.layer));
+    throw error;
+  }
   const chain = await openRecovered(links, pool, options);
   chain.onStale = options.quietIndex ? undefined : options.onNotice;
   return chain;
@@ -106,7 +120,14 @@ export async function openRecovered(links: readonly Link[], pool: LayerPool, opt
 export async function recoverImage(path: string, options: SourceOptions): Promise<void> {
   if (!hasLog(path)) return;
   try {
-    const opening = { ...options, readOnly: false, forceShare: false, topOnly: false, quietIndex: true };
+    const opening = {
+      ...options,
+      readOnly: false,
+      forceShare: false,
+      topOnly: false,
+      quietIndex: true,
+      mayBeFrozen: true,
+    };
     await (await openChain(path, opening)).close();
   } catch (error) {
     // Otherwise the log is dealt with, and what else is wrong may be what the caller has come to mend.

@@ -80,7 +80,13 @@ export async function rebase(path: string, options: RebaseOptions): Promise<void
   parseFormat(options.backingFormat);
   const name = options.backing ? storedBackingName(options.backing) : undefined;
   const quiet = { ...options, quietIndex: true };
-  const opening = { ...quiet, readOnly: false, forceShare: false, topOnly: options.unsafe };
+  const opening = {
+    ...quiet,
+    readOnly: false,
+    forceShare: false,
+    topOnly: options.unsafe,
+    mayBeFrozen: options.unsafe,
+  };
   await closing(await openChain(path, opening), async (chain) => {
     throwIfCancelled(options.signal);
     if (options.unsafe) return rename(chain, name, quiet);

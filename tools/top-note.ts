@@ -1,7 +1,8 @@
 // A live snapshot leaves a note beside the layer that it freezes, naming the file that took over. So an old
 // command line leads to the current top, and never to writes in a frozen layer. docs/serving.md has the format.
-import { existsSync, lstatSync, realpathSync, statSync } from "node:fs";
+import { lstatSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
+import { unlessUnreachable } from "../driver/chain/backing-name.js";
 import { HostFile } from "../driver/host/file.js";
 import { errnoOf, SvdError, toSvdError } from "../format/error.js";
 import { KiB } from "../format/units.js";
@@ -22,8 +23,8 @@ export interface TopNote {
 
 /** With links resolved, as far as the path exists. */
 export function realPlace(path: string): string {
-  if (existsSync(path)) return realpathSync.native(path);
-  return existsSync(dirname(path)) ? join(realpathSync.native(dirname(path)), basename(path)) : resolve(path);
+  const real = (of: string): string | undefined => unlessUnreachable(() => realpathSync.native(of));
+  return real(path) ?? join(real(dirname(path)) ?? resolve(dirname(path)), basename(path));
 }
 
 export function notePath(image: string): string {

@@ -13,9 +13,11 @@ import { toSvdError } from "../format/error.js";
 import { decodeName } from "../format/file-name.js";
 import { probeFormat } from "../format/probe.js";
 import { backingFormatOf } from "../format/qcow2/header.js";
+import { currentTopOf } from "./frozen.js";
 import { type ImageFormat, parseFormat } from "./new-image/options.js";
 import { closing, openChain, type TrustOptions } from "./open.js";
 import { addRange, commonBytes, type RangeSet, unite, without } from "./survey/range-set.js";
+import { readNote, realPlace } from "./top-note.js";
 
 export interface TreeOptions extends Pick<TrustOptions, "confine">, JobOptions {
   /** Look in the folders inside too. */
@@ -36,6 +38,8 @@ export interface TreeLayer {
   parent?: string;
   /** Nothing that was found rests on it. */
   top: boolean;
+  /** It is an earlier state of a disk, which a note says has gone on in this file. */
+  "current-top"?: string;
   /** Why it, or its link to the layer below, is broken. */
   error?: string;
   /** A backing name that is a URL, which is never followed. */
@@ -172,6 +176,21 @@ function countVisible(nodes: readonly Node[]): void {
   }
 }
 
+/** From the tops down, so that a thousand notes in a row are each read once. */
+async function addCurrentTops(nodes: readonly Node[]): Promise<void> {
+  const tops = new Map<string, string | undefined>();
+  for (const { report } of nodes.toReversed()) {
+    try {
+      const next = (await readNote(report.filename))?.top;
+      const top = next === undefined ? undefined : (tops.get(next) ?? (await currentTopOf(report.filename)));
+      tops.set(realPlace(report.filename), top);
+      if (top !== undefined) report["current-top"] = top;
+    } catch (error) {
+      report.error ??= toSvdError(error).message;
+    }
+  }
+}
+
 /** The qcow2 images in a folder, and their backing files wherever they are. Each is followed by all that rests on it. */
 export async function tree(folder: string, options: TreeOptions = {}): Promise<TreeLayer[]> {
   const nodes = await findNodes(folder, options);
@@ -189,5 +208,6 @@ export async function tree(folder: string, options: TreeOptions = {}): Promise<T
     for (const child of node.children.toReversed()) stack.push(child);
   }
   countVisible(ordered);
+  await addCurrentTops(ordered);
   return ordered.map((node) => node.report);
 }

@@ -51,6 +51,8 @@ export async function storeBacking(writer: Qcow2Writer, backing: Omit<Backing, "
   await layer.updateHeader(() => headerOn(layer, backing));
 }
 
+type Reindex = "all" | "top" | "none";
+
 export class Rework implements Paced {
   readonly chain: Chain;
   readonly wanted: AbortSignal;
@@ -73,9 +75,14 @@ export class Rework implements Paced {
 
   /**
    * If a snapshot or a resize interrupts `work`, it is run again afterwards, and its sweep goes on where it was.
-   * Without `reindex`, the top's index may be left stale, for a caller that has more work and no guest.
+   * `reindex` says which of the layers that were written get a valid index. With "none", even the top may lack one.
    */
-  static run(chain: Chain, job: Job<Shape>, work: (rework: Rework) => Promise<void>, reindex = true): Promise<void> {
+  static run(
+    chain: Chain,
+    job: Job<Shape>,
+    work: (rework: Rework) => Promise<void>,
+    reindex: Reindex = "all",
+  ): Promise<void> {
     const cursor = { offset: 0, dueAt: 0 };
     return job.turn(async (shape, wanted) => {
       await shape.freezeRetired();
@@ -83,8 +90,8 @@ export class Rework implements Paced {
       await rework.viewOf(rework.links.length - 1);
       await work(rework).catch(async (error) => {
         // Whoever interrupts is waiting, and writes an index anyway.
-        if (error instanceof Interrupted) await rework.#settle(false);
-        else await rework.#settle(true).catch(() => {});
+        if (error instanceof Interrupted) await rework.#settle("none");
+        else await rework.#settle(reindex === "none" ? "top" : reindex).catch(() => {});
         throw error;
       });
       await rework.#settle(reindex);
@@ -187,7 +194,7 @@ export class Rework implements Paced {
     await this.#shape.replaceLayers(this.#next, writer);
   }
 
-  async #settle(reindex: boolean): Promise<void> {
+  async #settle(reindex: Reindex): Promise<void> {
     const layers = layersOf(this.#next);
     const failures: unknown[] = [];
     const note = (error: unknown): void => void failures.push(error);
@@ -198,11 +205,12 @@ export class Rework implements Paced {
       const writer = unfinished.get(layer);
       if (!writer) continue;
       if (layer.format === "qcow2") await recordSnapshot(layer).catch(note);
-      if (reindex) await refreshIndex(layers.slice(0, position + 1), writer).catch(note);
+      if (reindex === "all") await refreshIndex(layers.slice(0, position + 1), writer).catch(note);
       await freeze(writer).then(() => unfinished.delete(layer), note);
     }
     const { writer } = this.#shape;
-    if (reindex && !layers.some((layer) => unfinished.has(layer))) await refreshIndex(layers, writer).catch(note);
+    if (reindex !== "none" && !layers.some((layer) => unfinished.has(layer)))
+      await refreshIndex(layers, writer).catch(note);
     await this.#shape.replaceLayers(this.#next, writer, () => unfinished.forEach(abandon));
     for (const stack of this.#stacks) stack.close();
     if (failures.length > 0) throw failures[0];

@@ -4,25 +4,34 @@ import { confinedPath, isUrl } from "../../driver/chain/backing-name.js";
 import type { Chain } from "../../driver/chain/chain.js";
 import { readCounters } from "../../driver/counters.js";
 import { inBriefTurns } from "../../driver/host/event-loop.js";
+import { settleAll } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import type {
   ExportSelector,
   ExportStatus,
   JobRequest,
   JobStatus,
+  NamedSnapshotResult,
   NewExport,
+  ResizeRequest,
+  RollbackRequest,
   ServerStatus,
-  SnapshotRequest,
   SnapshotResult,
+  SnapshotsRequest,
 } from "../../tools/control/api.js";
+import { freezeNamed } from "../../tools/history/freeze.js";
+import { history, type Snapshot } from "../../tools/history/history.js";
+import { prune } from "../../tools/history/prune.js";
+import { type RollbackResult, rollback } from "../../tools/history/rollback.js";
+import { resizeChain } from "../../tools/resize.js";
 import { realPlace } from "../../tools/top-note.js";
-import type { Exports, Served } from "../exports.js";
+import { type Exports, type Served, writableChainOf } from "../exports.js";
 import { positionOf } from "../resume.js";
 import { Jobs } from "./jobs.js";
 import { snapshotToNewTops } from "./live-snapshot.js";
 import { merge } from "./merge.js";
 
-const ownsItsTop = ({ chain, request }: Served): boolean => chain?.readOnly === false && !request.throwaway;
+export type AroundSnapshot = <T>(take: () => Promise<T>) => Promise<T>;
 
 function isTop({ chain }: Served, image: string): boolean {
   return chain !== undefined && positionOf(chain, image) === chain.state.links.length - 1;
@@ -31,10 +40,12 @@ function isTop({ chain }: Served, image: string): boolean {
 export class Daemon {
   readonly exports: Exports;
   readonly jobs: Jobs;
-  /** Taken so far, and how long they held requests back in all. */
-  readonly snapshots = { count: 0, pauseSeconds: 0 };
+  /** Taken so far, how long they held requests back in all, and how many that were due have failed. */
+  readonly snapshots = { count: 0, pauseSeconds: 0, failures: 0 };
+  readonly #aroundSnapshot: AroundSnapshot;
 
-  constructor(exports: Exports) {
+  constructor(exports: Exports, aroundSnapshot: AroundSnapshot = (take) => take()) {
+    this.#aroundSnapshot = aroundSnapshot;
     this.exports = exports;
     this.jobs = new Jobs(exports.options.onNotice);
   }
@@ -77,7 +88,7 @@ export class Daemon {
     const { image } = request;
     this.#confine(image);
     if (request.vhostUserPath !== undefined) this.#confineNew(request.vhostUserPath);
-    const writer = this.exports.all().find((served) => ownsItsTop(served) && isTop(served, image));
+    const writer = this.exports.all().find((served) => writableChainOf(served) && isTop(served, image));
     if (writer) {
       throw new SvdError("LOCKED", `export "${writer.request.name}" is writing to this file`, {
         file: image,
@@ -87,29 +98,79 @@ export class Daemon {
     return inBriefTurns(() => this.exports.add(request));
   }
 
-  async snapshot(requests: SnapshotRequest[]): Promise<SnapshotResult> {
-    const targets = requests.map(({ newTop, ...selector }) => {
-      const served = this.#select(selector, true);
-      const chain = this.#writableChain(served);
-      // Otherwise a restart could not open the chain.
-      this.#confine(chain.path);
-      this.#confineNew(newTop);
-      return { served, chain, newTop };
-    });
-    if (new Set(targets.map(({ served }) => served)).size < targets.length) {
+  async snapshot({ disks, name, guestAgent }: SnapshotsRequest): Promise<SnapshotResult> {
+    // Only a disk that moves is known by the name that it began with.
+    const exports = disks.map(({ newTop, ...selector }) => this.#select(selector, newTop !== undefined));
+    if (new Set(exports).size < exports.length)
       throw new SvdError("INVALID_ARGUMENT", "a snapshot names each disk once");
-    }
-    const result = await snapshotToNewTops(targets, { onNotice: this.exports.options.onNotice });
+    if (disks[0].newTop === undefined) return this.freeze(exports, { name, guestAgent });
+    const targets = disks.map(({ newTop = "" }, i) => {
+      this.#confineNew(newTop);
+      return { served: exports[i], chain: this.#snapshotChain(exports[i]), newTop };
+    });
+    const { onNotice } = this.exports.options;
+    const taken = this.#counted(() => snapshotToNewTops(targets, { guestAgent, onNotice }));
+    return taken.finally(() => settleAll(exports.map(({ door }) => door?.follow())));
+  }
+
+  /** A snapshot in which the disks keep their names. */
+  async freeze(
+    exports: Served[],
+    options: { name?: string; guestAgent?: string; signal?: AbortSignal },
+  ): Promise<NamedSnapshotResult> {
+    const chains = exports.map((served) => this.#snapshotChain(served));
+    const { onNotice } = this.exports.options;
+    const taken = await this.#counted(() => freezeNamed(chains, { ...options, onNotice }));
+    const disks = taken.disks.map(({ image, frozen }, i) => {
+      return { export: exports[i].request.name, frozen, frozenFormat: "qcow2" as const, top: image };
+    });
+    return { ...taken, disks };
+  }
+
+  history(served: Served): Promise<Snapshot[]> {
+    const { confine } = this.exports.options;
+    return inBriefTurns(() => history(this.describe(served).top, { confine }));
+  }
+
+  /** Of a disk that is not exported. */
+  rollback({ image, name }: RollbackRequest): Promise<RollbackResult> {
+    this.#confineNew(realPlace(image));
+    return inBriefTurns(() => rollback(image, name, this.exports.options));
+  }
+
+  async resize({ size, relative, ...selector }: ResizeRequest): Promise<ExportStatus> {
+    const served = this.#select(selector, false);
+    const chain = this.#writableChain(served);
+    const before = chain.size;
+    await resizeChain(chain, { size, relative }, { live: true }).finally(() => {
+      if (chain.size !== before) served.exported.resized();
+    });
+    return this.describe(served);
+  }
+
+  startJob(request: JobRequest): Promise<JobStatus> {
+    // The name that an export began with will not do where IMAGE says which file changes.
+    const served = this.#select(request, request.type === "drop");
+    const chain = this.#writableChain(served);
+    return this.jobs.start(served, request.type, async (job) => {
+      if (request.type === "prune") return prune(chain, { ...this.exports.options, ...request, ...job });
+      await merge(chain, served.origin, request, job).finally(() => served.door?.follow());
+      return undefined;
+    });
+  }
+
+  async #counted<T extends { pauseSeconds: number }>(take: () => Promise<T>): Promise<T> {
+    const result = await this.#aroundSnapshot(take);
     this.snapshots.count++;
     this.snapshots.pauseSeconds += result.pauseSeconds;
     return result;
   }
 
-  startJob(request: JobRequest): Promise<JobStatus> {
-    // The name that an export began with will not do for stream and commit, where IMAGE says which file changes.
-    const served = this.#select(request, request.type === "drop");
+  #snapshotChain(served: Served): Chain {
     const chain = this.#writableChain(served);
-    return this.jobs.start(served, request.type, (job) => merge(chain, served.origin, request, job));
+    // Otherwise a restart could not open the chain.
+    this.#confine(chain.path);
+    return chain;
   }
 
   /** With `byOrigin`, the image that an export began with stands for it too, so a script needs no record of the top. */
@@ -118,11 +179,11 @@ export class Daemon {
     if (name !== undefined || image === undefined) {
       throw new SvdError("INVALID_ARGUMENT", 'name the disk by either "export" or "image"');
     }
-    const writers = this.exports.all().filter(ownsItsTop);
+    const writers = this.exports.all().filter(writableChainOf);
     const found = writers.find((served) => isTop(served, image));
     const meant = found ? [found] : writers.filter(({ origin }) => byOrigin && origin === realPlace(image));
     if (meant.length === 1) return meant[0];
-    const tops = writers.map(({ chain }) => chain as Chain).filter((chain) => positionOf(chain, image) >= 0);
+    const tops = writers.flatMap(({ chain }) => chain ?? []).filter((chain) => positionOf(chain, image) >= 0);
     throw new SvdError("NOT_FOUND", "is not the top of a writable export of this server", {
       file: image,
       hint: tops.length === 1 ? `It is a layer below ${realPlace(tops[0].path)}.` : "svd status lists the tops.",
@@ -130,7 +191,8 @@ export class Daemon {
   }
 
   #writableChain(served: Served): Chain {
-    if (ownsItsTop(served)) return served.chain as Chain;
+    const chain = writableChainOf(served);
+    if (chain) return chain;
     const { name, throwaway } = served.request;
     if (served.disk.readOnly) throw new SvdError("READ_ONLY", `export "${name}" is read-only`);
     throw new SvdError("UNSUPPORTED", `export "${name}" is ${throwaway ? "a throwaway clone" : "not an image file"}`);

@@ -1,5 +1,6 @@
 // JSON over HTTP: routing, errors and the sockets. It knows nothing of disks.
 import { type IncomingMessage, Server, type ServerResponse } from "node:http";
+import type { Socket } from "node:net";
 import { giveWay } from "../../driver/host/event-loop.js";
 import { type ErrorCode, SvdError, toSvdError } from "../../format/error.js";
 import { decodeText } from "../../format/text.js";
@@ -86,6 +87,8 @@ async function dispatch(routes: Routes, request: IncomingMessage, response: Serv
 export class JsonServer extends Server {
   /** Of the requests that have arrived whole, or are still arriving. */
   readonly #answers = new Map<IncomingMessage, Promise<void>>();
+  readonly #admitted = new Set<Socket>();
+  #stopped = false;
 
   constructor(routes: Routes) {
     super({ requireHostHeader: false, requestTimeout: 60_000 });
@@ -129,11 +132,20 @@ export class JsonServer extends Server {
     return endpoint && "port" in endpoint ? endpoint.port : undefined;
   }
 
+  /** Serves a connection that another listener has accepted. */
+  admit(socket: Socket): void {
+    if (this.#stopped || socket.destroyed || this.#admitted.size >= MAX_CONNECTIONS) return void socket.destroy();
+    this.#admitted.add(socket.once("close", () => this.#admitted.delete(socket)));
+    this.emit("connection", socket);
+  }
+
   /** Answers the requests that are being worked on, and drops everything else. */
   async stop(): Promise<void> {
+    this.#stopped = true;
     this.close();
     await Promise.all([...this.#answers].filter(([request]) => request.complete).map(([, answered]) => answered));
     await new Promise(setImmediate);
     this.closeAllConnections();
+    for (const socket of this.#admitted) socket.destroy();
   }
 }

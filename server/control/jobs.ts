@@ -17,6 +17,7 @@ export class Jobs {
   /** Oldest first. */
   readonly #jobs = new Map<number, Job>();
   readonly #running = new Map<Served, JobStatus>();
+  readonly #chores = new Map<Served, Pick<Job, "cancel" | "ended">>();
   readonly #ended: number[] = [];
   readonly #onNotice: JobOptions["onNotice"];
   #lastId = 0;
@@ -34,12 +35,20 @@ export class Jobs {
     const job = this.#running.get(served);
     if (!job) return;
     throw new SvdError("CONFLICT", `export "${job.export}" is busy with job ${job.id} (${job.type})`, {
-      hint: `Wait for it, or cancel it: svd status --control PATH --cancel ${job.id}`,
+      hint: `Wait for it, or cancel it: svd status IMAGE --cancel ${job.id}`,
     });
   }
 
   /** Returns once the work has begun to report progress. A failure before that is a refusal, and leaves no job. */
-  start(served: Served, type: JobType, work: (options: JobOptions) => Promise<void>): Promise<JobStatus> {
+  async start(
+    served: Served,
+    type: JobType,
+    work: (options: JobOptions) => Promise<JobStatus["result"]>,
+  ): Promise<JobStatus> {
+    for (let chore = this.#chores.get(served); chore; chore = this.#chores.get(served)) {
+      chore.cancel();
+      await chore.ended;
+    }
     this.#checkIdle(served);
     const id = ++this.#lastId;
     const status: JobStatus = { id, type, export: served.request.name, state: "running", done: 0, total: 0 };
@@ -55,7 +64,7 @@ export class Jobs {
       };
       const ended = work({ signal: controller.signal, onProgress, onNotice: this.#onNotice })
         .then(
-          () => resolve(Object.assign(status, { state: "completed", done: status.total })),
+          (result) => resolve(Object.assign(status, { state: "completed", done: status.total, result })),
           (error: unknown) => (begun ? this.#noteFailure(status, error) : reject(error)),
         )
         .then(() => {
@@ -66,6 +75,19 @@ export class Jobs {
         });
       this.#jobs.set(id, { status, cancel, ended });
     });
+  }
+
+  /** Does the server's own work, which must not fail, unless the export is busy. It is not listed, and a job cancels it. */
+  whenIdle(served: Served, work: (signal: AbortSignal) => Promise<void>): void {
+    if (this.#running.has(served) || this.#chores.has(served)) return;
+    const controller = new AbortController();
+    const cancel = (): void => controller.abort();
+    served.ending.signal.addEventListener("abort", cancel);
+    const ended = work(controller.signal).finally(() => {
+      served.ending.signal.removeEventListener("abort", cancel);
+      this.#chores.delete(served);
+    });
+    this.#chores.set(served, { cancel, ended });
   }
 
   /** Returns when the job has ended, or after `seconds`. */

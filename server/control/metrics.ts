@@ -43,6 +43,7 @@ function familiesOf(daemon: Daemon): Family[] {
     ofJob("total", "job_size_bytes", "How far a running job has to go in all"),
     ofServer("job_failures_total", "Jobs that failed", () => daemon.jobs.failures),
     ofServer("snapshots_total", "Live snapshots", ({ counters }) => counters.snapshots),
+    ofServer("snapshot_failures_total", "Scheduled snapshots that failed", () => daemon.snapshots.failures),
     ofServer(
       "snapshot_pause_seconds_total",
       "Time that snapshots held requests back",

@@ -1,6 +1,15 @@
 // Checks the bodies of control requests. An unknown key is refused: a misspelt `readOnly` must not pass.
 import { SvdError } from "../../format/error.js";
-import type { JobRequest, JobType, NewExport, SnapshotRequest } from "../../tools/control/api.js";
+import { RULES } from "../../format/retention.js";
+import type {
+  JobRequest,
+  JobType,
+  NewExport,
+  ResizeRequest,
+  RollbackRequest,
+  SnapshotRequest,
+  SnapshotsRequest,
+} from "../../tools/control/api.js";
 
 const MAX_SNAPSHOT_DISKS = 256;
 
@@ -46,17 +55,36 @@ export function parseNewExport(body: unknown): NewExport {
   return checked(body, { name: TEXT, image: PATH }, settings);
 }
 
-export function parseSnapshots(body: unknown): SnapshotRequest[] {
-  const { disks } = checked<{ disks: unknown[] }>(body, { disks: DISKS });
-  return disks.map((disk) => checked(disk, { newTop: PATH }, SELECTOR));
+export function parseSnapshots(body: unknown): SnapshotsRequest {
+  const request = checked<{ disks: unknown[]; name?: string }>(
+    body,
+    { disks: DISKS },
+    { name: TEXT, guestAgent: PATH },
+  );
+  const disks = request.disks.map((disk) => checked<SnapshotRequest>(disk, {}, { ...SELECTOR, newTop: PATH }));
+  const moved = disks.filter(({ newTop }) => newTop !== undefined).length;
+  if (moved === 0 || (moved === disks.length && request.name === undefined)) return { ...request, disks };
+  throw new SvdError("INVALID_ARGUMENT", '"newTop" is for every disk or for none, and cannot go with "name"');
+}
+
+export function parseResize(body: unknown): ResizeRequest {
+  return checked(body, { size: ["a whole number", Number.isSafeInteger] }, { ...SELECTOR, relative: FLAG });
+}
+
+export function parseRollback(body: unknown): RollbackRequest {
+  return checked(body, { image: PATH, name: TEXT });
 }
 
 export function parseJob(body: unknown): JobRequest {
-  const type = oneOf("stream", "commit", "drop");
+  const type = oneOf("stream", "commit", "drop", "prune");
   const common = { ...SELECTOR, speed: COUNT };
   switch ((body as { type?: JobType } | null)?.type) {
     case "drop":
       return checked(body, { type, layer: TEXT }, { ...common, delete: FLAG });
+    case "prune": {
+      const rules = Object.fromEntries(RULES.map((rule) => [rule, COUNT]));
+      return checked(body, { type }, { ...common, ...rules, names: TEXTS, keepNamed: FLAG, dryRun: FLAG });
+    }
     case "commit":
       return checked(body, { type }, { ...common, base: TEXT, top: TEXT });
     default:

@@ -1,13 +1,15 @@
 // The routes of the control API, and the listeners for it and for metrics.
+import type { Socket } from "node:net";
 import { settleAll } from "../../driver/job.js";
 import { once } from "../../driver/once.js";
 import { SvdError } from "../../format/error.js";
-import type { ExportStatus, NewExport } from "../../tools/control/api.js";
+import type { ExportStatus, NewExport, Schedule } from "../../tools/control/api.js";
 import type { Exports } from "../exports.js";
 import type { StateFile } from "../state-file.js";
-import { Daemon } from "./daemon.js";
+import { type AroundSnapshot, Daemon } from "./daemon.js";
 import { JsonServer, type Routes } from "./http.js";
-import { parseJob, parseNewExport, parseSnapshots } from "./requests.js";
+import { parseJob, parseNewExport, parseResize, parseRollback, parseSnapshots } from "./requests.js";
+import { Scheduler } from "./schedule.js";
 
 const MAX_WAIT_SECONDS = 3600;
 
@@ -21,10 +23,17 @@ interface ControlOptions {
   controlPath?: string;
   metrics?: { host?: string; port: number };
   state?: StateFile;
-  aroundSnapshot?: <T>(take: () => Promise<T>) => Promise<T>;
+  snapshots?: Schedule;
+  aroundSnapshot?: AroundSnapshot;
 }
 
-function apiRoutes(daemon: Daemon, { state, aroundSnapshot = (take) => take() }: ControlOptions): Routes {
+export interface Control {
+  /** Offers the API on a connection that came another way, and is known to be allowed. */
+  admit(socket: Socket): void;
+  close(): Promise<void>;
+}
+
+function apiRoutes(daemon: Daemon, { state }: ControlOptions): Routes {
   const { exports, jobs } = daemon;
   const addExport = (request: NewExport): Promise<ExportStatus> => {
     if (request.vhostUserPath === undefined && !exports.nbd.isListening) {
@@ -44,7 +53,10 @@ function apiRoutes(daemon: Daemon, { state, aroundSnapshot = (take) => take() }:
       GET: ({ id }) => daemon.describe(exports.named(id)),
       DELETE: ({ id }) => removeExport(id).then(() => ({})),
     },
-    "/v1/snapshots": { POST: ({ body }) => aroundSnapshot(() => daemon.snapshot(parseSnapshots(body))) },
+    "/v1/snapshots": { POST: ({ body }) => daemon.snapshot(parseSnapshots(body)) },
+    "/v1/history/*": { GET: async ({ id }) => ({ snapshots: await daemon.history(exports.named(id)) }) },
+    "/v1/rollbacks": { POST: ({ body }) => daemon.rollback(parseRollback(body)) },
+    "/v1/resizes": { POST: ({ body }) => daemon.resize(parseResize(body)) },
     "/v1/jobs": { POST: ({ body }) => daemon.startJob(parseJob(body)) },
     "/v1/jobs/*": {
       GET: ({ id, query }) => jobs.wait(id, waitSeconds(query)),
@@ -53,14 +65,15 @@ function apiRoutes(daemon: Daemon, { state, aroundSnapshot = (take) => take() }:
   };
 }
 
-export async function startControl(exports: Exports, options: ControlOptions): Promise<{ close(): Promise<void> }> {
+export async function startControl(exports: Exports, options: ControlOptions): Promise<Control> {
   const { controlPath, metrics } = options;
-  const daemon = new Daemon(exports);
+  const daemon = new Daemon(exports, options.aroundSnapshot);
+  const scheduler = options.snapshots && new Scheduler(daemon, options.snapshots);
   const scraper = once(async () => (await import("./metrics.js")).scraperOf(daemon));
   const metricsRoute: Routes = { "/metrics": { GET: async () => (await scraper())() } };
   const api = new JsonServer({ ...apiRoutes(daemon, options), ...metricsRoute });
   const scrapes = new JsonServer(metricsRoute);
-  const close = (): Promise<void> => settleAll([api.stop(), scrapes.stop()]);
+  const close = (): Promise<void> => settleAll([api.stop(), scrapes.stop(), scheduler?.stop()]);
   try {
     if (controlPath !== undefined) await api.start({ socketPath: controlPath });
     if (metrics) {
@@ -73,5 +86,5 @@ export async function startControl(exports: Exports, options: ControlOptions): P
     await close();
     throw error;
   }
-  return { close };
+  return { admit: (socket) => api.admit(socket), close };
 }

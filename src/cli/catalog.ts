@@ -8,8 +8,14 @@ export const CATALOG: Record<string, Record<string, string>> = {
     amend: "Change the options of a qcow2 image",
     bitmap: "Add, change or remove a dirty bitmap",
   },
-  "Work with snapshot chains": {
-    snapshot: "Put a new top on a chain, or manage internal snapshots",
+  "Keep a disk's history": {
+    snapshot: "Freeze the state of disks, running or not",
+    history: "List a disk's snapshots",
+    rollback: "Take a disk back to a snapshot",
+    prune: "Remove snapshots, by name or by age",
+    adopt: "Give a disk its name back, after its top moved to other files",
+  },
+  "Work with chains": {
     index: "Build or remove the index that makes a deep chain fast",
     commit: "Merge layers down into a backing file",
     stream: "Pull the layers below an image up into it",

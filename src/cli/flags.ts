@@ -37,7 +37,7 @@ export const FORCE_SHARE_FLAG = {
 } as const;
 
 export const CONTROL_FLAG = {
-  control: { type: "string", describe: "Control socket of the server that has the image open" },
+  control: { type: "string", describe: "Control socket of the server that has the image (default: find it)" },
 } as const;
 
 export const SPEED_FLAG = {

@@ -2,7 +2,8 @@
 import type { JobOptions } from "../../driver/job.js";
 import { parseSize } from "../../format/size-text.js";
 import type { JobRequest } from "../../tools/control/api.js";
-import { type ControlFlags, connectControl } from "./control.js";
+import { hereOrAtServer } from "../../tools/control/route.js";
+import { type ControlFlags, servedOptions } from "./control.js";
 import { CONTROL_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FLAG } from "./flags.js";
 
 export const MERGE_FLAGS = {
@@ -12,14 +13,18 @@ export const MERGE_FLAGS = {
   ...PROGRESS_FLAGS,
 } as const;
 
-/** Has the server do the job if there is a `--control`, and otherwise calls `offline`. Ctrl-C cancels either. */
+/** Has the server do the job if it has the disk, and otherwise calls `offline`. Ctrl-C cancels either. */
 export async function runMerge(
   flags: ControlFlags & { speed?: string },
-  request: JobRequest,
+  request: JobRequest & { image: string },
   job: JobOptions,
   offline: (speed: number | undefined) => Promise<void>,
 ): Promise<void> {
   const speed = flags.speed === undefined ? undefined : parseSize(flags.speed, "speed");
-  if (flags.control === undefined) await offline(speed);
-  else await (await connectControl(flags.control, flags)).runJob({ ...request, speed }, job);
+  await hereOrAtServer(
+    [request.image],
+    servedOptions(flags, job),
+    () => offline(speed),
+    async (server) => void (await server.runJob({ ...request, speed }, job)),
+  );
 }

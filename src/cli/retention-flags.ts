@@ -1,6 +1,6 @@
 import type { InferredOptionTypes } from "yargs";
 import { parseDuration } from "../../format/duration-text.js";
-import type { Retention } from "../../repository/retention.js";
+import type { Retention } from "../../format/retention.js";
 
 export const RETENTION_FLAGS = {
   "keep-last": { type: "number", describe: "Keep the latest N" },

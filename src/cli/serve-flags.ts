@@ -1,5 +1,7 @@
 // The flags of `svd serve`, under qemu-nbd's names wherever it has them.
 import type { InferredOptionTypes } from "yargs";
+import { parseDuration } from "../../format/duration-text.js";
+import { rulesIn } from "../../format/retention.js";
 import { parseSize } from "../../format/size-text.js";
 import type { TlsCredentials } from "../../server/nbd/tls.js";
 import type { ServeOptions } from "../../server/serve.js";
@@ -7,6 +9,7 @@ import type { Tuning } from "../../server/tuned-disk.js";
 import { splitOptions } from "../../tools/new-image/options.js";
 import { IMAGE_FLAGS, QUIET_FLAG } from "./flags.js";
 import { CACHE_FLAG } from "./qemu-flags.js";
+import { RETENTION_FLAGS, retentionOf } from "./retention-flags.js";
 import { snapshotName } from "./target-flags.js";
 import { refuse } from "./usage.js";
 
@@ -49,6 +52,9 @@ export const SERVE_FLAGS = {
   control: { type: "string", describe: "Offer the control API on this Unix socket" },
   state: { type: "string", describe: "Keep the exports that --control adds in this file, for the next start" },
   "unsafe-restart": { type: "boolean", describe: "Keep no recovery log: a crash loses unflushed writes" },
+  "snapshot-every": { type: "string", describe: "Snapshot each disk that has changed this often, such as 1m" },
+  ...RETENTION_FLAGS,
+  "guest-agent": { type: "string", describe: "Freeze the guest's file systems for those, through this socket" },
   metrics: { type: "string", describe: "Offer Prometheus metrics on [HOST:]PORT" },
   "tls-certificates": { type: "string", describe: "Require TLS, with the certificates in this folder" },
   "tls-psk": { type: "string", describe: "Require TLS, with the pre-shared keys in this file" },
@@ -116,6 +122,13 @@ function inheritedSockets(): number[] | undefined {
   return Array.from({ length: Number(LISTEN_FDS) }, (_, i) => FIRST_INHERITED_FD + i);
 }
 
+function scheduleOf(flags: ServeFlags): ServeOptions["snapshots"] {
+  const { "snapshot-every": every, "guest-agent": guestAgent } = flags;
+  const rules = rulesIn(retentionOf(flags));
+  if (every !== undefined) return { ...rules, guestAgent, everySeconds: parseDuration(every, "--snapshot-every") };
+  return rules || guestAgent !== undefined ? refuse("--keep-… and --guest-agent need --snapshot-every") : undefined;
+}
+
 export function serveOptions(flags: ServeFlags): ServeOptions {
   const { socket, bind, port, shared, metrics, "cache-size": cacheSize } = flags;
   const listenFds = inheritedSockets();
@@ -142,6 +155,7 @@ export function serveOptions(flags: ServeFlags): ServeOptions {
     maxConnections: shared || undefined,
     cacheSize: cacheSize === undefined ? undefined : parseSize(cacheSize, "cache size"),
     controlPath: flags.control,
+    snapshots: scheduleOf(flags),
     statePath: flags.state,
     recovery: !flags["unsafe-restart"],
     metrics: metrics === undefined ? undefined : metricsAddress(metrics),

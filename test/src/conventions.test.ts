@@ -22,7 +22,7 @@ test.for(commands)("%s declares its flags as the other commands do", ([, { flags
 });
 
 test.for([
-  ["snapshot a", "each image needs the name of its new top"],
+  ["snapshot a b c", "each image needs the name of its new top, unless they are --together"],
   ["snapshot -l --control c a", "an internal snapshot cannot go with --control"],
   ["stream --control c --confine . a", "--confine cannot go with --control; give it to svd serve"],
   ["serve -k s -p 1 a", "--socket cannot go with --bind or --port"],

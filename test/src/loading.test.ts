@@ -34,6 +34,11 @@ const LOCAL = [
   "resize new 2M",
   "amend -o lazy_refcounts=on new",
   "bitmap --add new bits",
+  "snapshot new --name a",
+  "history new",
+  "rollback new a",
+  "prune new --keep-last 1",
+  "adopt new",
   "snapshot c d",
   "index d",
   "info d",
@@ -55,7 +60,7 @@ const LOCAL = [
 test("no local command, nor a server of local chains, loads the repository, the AWS SDK or the Redis client", async () => {
   const { "Back up and publish": _, ...groups } = CATALOG;
   const names = Object.values(groups).flatMap(Object.keys);
-  expect(["serve", ...LOCAL.map((line) => line.split(" ")[0])].sort()).toEqual(names.sort());
+  expect([...new Set(["serve", ...LOCAL.map((line) => line.split(" ")[0])])].sort()).toEqual(names.sort());
 
   const at = scratch();
   await makeLayers(at, "a", "b", "c");

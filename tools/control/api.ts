@@ -1,6 +1,7 @@
 // What goes over the control socket. docs/control-api.md describes it.
 import type { Counters, ExportCounters } from "../../driver/counters.js";
 import type { ErrorCode } from "../../format/error.js";
+import type { Retention } from "../../format/retention.js";
 import type { ImageFormat } from "../new-image/options.js";
 
 /** An export, by its name or by the path of its top. */
@@ -40,7 +41,24 @@ export interface ExportStatus {
 }
 
 export interface SnapshotRequest extends ExportSelector {
-  newTop: string;
+  /** Move the disk to this file, instead of letting it keep its name. */
+  newTop?: string;
+}
+
+export interface SnapshotsRequest {
+  disks: SnapshotRequest[];
+  name?: string;
+  guestAgent?: string;
+}
+
+export interface ResizeRequest extends ExportSelector {
+  size: number;
+  relative?: boolean;
+}
+
+export interface RollbackRequest {
+  image: string;
+  name: string;
 }
 
 export interface SnapshotResult {
@@ -49,9 +67,40 @@ export interface SnapshotResult {
   pauseSeconds: number;
 }
 
-export type JobType = "stream" | "commit" | "drop";
+export interface NamedSnapshotResult extends SnapshotResult {
+  name: string;
+  time: string;
+}
 
-export interface JobRequest extends ExportSelector {
+export interface Selection extends Retention {
+  /** Remove these, instead of going by rules. */
+  names?: readonly string[];
+  /** Let the rules remove only the snapshots that are named by their time. */
+  keepNamed?: boolean;
+  /** Change nothing, only tell. It cannot tell which snapshots will be in use. */
+  dryRun?: boolean;
+}
+
+/** The rules remove only snapshots that are named by their time. Without any, all are kept. */
+export interface Schedule extends Retention {
+  /** Between two snapshots of a disk that is being written to. */
+  everySeconds: number;
+  /** The socket of a QEMU guest agent. While it does not answer, snapshots are taken without it. */
+  guestAgent?: string;
+}
+
+/** Names of snapshots, oldest first. */
+export interface PruneResult {
+  removed: string[];
+  kept: string[];
+  /** Those of `kept` that were to go, and why they could not. */
+  held: { name: string; reason: string }[];
+}
+
+export type JobType = "stream" | "commit" | "drop" | "prune";
+
+/** The keys of `Selection` are for prune. */
+export interface JobRequest extends ExportSelector, Selection {
   type: JobType;
   /** For stream, the layer to stop above; for commit, the one to write into. */
   base?: string;
@@ -80,6 +129,8 @@ export interface JobStatus {
   done: number;
   total: number;
   error?: Failure;
+  /** Of a prune that has completed. */
+  result?: PruneResult;
 }
 
 export interface ServerStatus {

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
-import { request } from "node:http";
+import { type ClientRequestArgs, request } from "node:http";
+import type { Socket } from "node:net";
 import { text } from "node:stream/consumers";
 import { checkSocketPath } from "../../driver/host/socket-path.js";
 import type { JobOptions } from "../../driver/job.js";
@@ -9,7 +10,9 @@ import type {
   Failure,
   JobRequest,
   JobStatus,
+  NamedSnapshotResult,
   NewExport,
+  ResizeRequest,
   ServerStatus,
   SnapshotRequest,
   SnapshotResult,
@@ -21,22 +24,40 @@ const POLL_SECONDS = 0.2;
 function absolutePaths(key: string, value: unknown): unknown {
   if (typeof value !== "string" || !/^[^/]/.test(value)) return value;
   const isPath =
-    ["image", "newTop", "vhostUserPath"].includes(key) || (["base", "top", "layer"].includes(key) && existsSync(value));
+    ["image", "newTop", "vhostUserPath", "guestAgent"].includes(key) ||
+    (["base", "top", "layer"].includes(key) && existsSync(value));
   // Not resolve(value): `link/..` is the kernel's to work out.
   return isPath ? `${process.cwd()}/${value}` : value;
+}
+
+/** The path of a control socket, or a way to connect to one. */
+type Place = string | { label: string; connect(): Promise<Socket> };
+
+function wayTo(place: Place): ClientRequestArgs {
+  // Node would take a bare number for a port.
+  if (typeof place === "string") return { socketPath: place.replace(/^(?=\d+$)/, "./"), agent: false };
+  return {
+    createConnection(_, done) {
+      place.connect().then(
+        (socket) => done(null, socket),
+        (error) => done(error, undefined as never),
+      );
+      return undefined;
+    },
+  };
 }
 
 const errorOf = ({ code, message, hint }: Failure): SvdError => new SvdError(code, message, { hint });
 
 /** Talks to the control socket of `svd serve`. Paths may be relative to this process's working directory. */
 export class ControlClient {
-  readonly #socketPath: string;
+  readonly #place: Place;
   readonly #signal: AbortSignal | undefined;
 
   /** `signal` gives up waiting for an answer. What the server has begun goes on. */
-  constructor(socketPath: string, { signal }: { signal?: AbortSignal } = {}) {
-    checkSocketPath(socketPath);
-    this.#socketPath = socketPath;
+  constructor(place: Place, { signal }: { signal?: AbortSignal } = {}) {
+    if (typeof place === "string") checkSocketPath(place);
+    this.#place = place;
     this.#signal = signal;
   }
 
@@ -53,8 +74,20 @@ export class ControlClient {
   }
 
   /** Of all the disks at one instant. When it returns, the frozen layers are durable and may be opened to read. */
-  snapshot(disks: SnapshotRequest[]): Promise<SnapshotResult> {
-    return this.#call("POST", "/v1/snapshots", { disks });
+  snapshot(disks: SnapshotRequest[], signal?: AbortSignal): Promise<SnapshotResult> {
+    return this.#call("POST", "/v1/snapshots", { disks }, signal);
+  }
+
+  /** The same, for disks that keep their names. */
+  takeSnapshot(
+    disks: SnapshotRequest[],
+    { name, guestAgent, signal }: { name?: string; guestAgent?: string; signal?: AbortSignal } = {},
+  ): Promise<NamedSnapshotResult> {
+    return this.#call("POST", "/v1/snapshots", { disks, name, guestAgent }, signal);
+  }
+
+  resize(request: ResizeRequest): Promise<ExportStatus> {
+    return this.#call("POST", "/v1/resizes", request);
   }
 
   startJob(job: JobRequest): Promise<JobStatus> {
@@ -82,13 +115,12 @@ export class ControlClient {
     return job;
   }
 
-  async #call<T>(method: string, path: string, body?: object): Promise<T> {
-    const file = this.#socketPath;
+  async #call<T>(method: string, path: string, body?: object, signal = this.#signal): Promise<T> {
+    const place = this.#place;
+    const file = typeof place === "string" ? place : place.label;
     const { ok, reply } = await new Promise<{ ok: boolean; reply: string }>((resolve, reject) => {
       const headers = { "content-type": "application/json" };
-      // Node would take a bare number for a port.
-      const socketPath = file.replace(/^(?=\d+$)/, "./");
-      request({ socketPath, method, path, headers, agent: false, signal: this.#signal }, (response) => {
+      request({ ...wayTo(place), method, path, headers, signal }, (response) => {
         text(response).then((reply) => resolve({ ok: Number(response.statusCode) < 300, reply }), reject);
       })
         .on("error", reject)

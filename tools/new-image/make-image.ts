@@ -18,6 +18,7 @@ import { mapAllClusters, reserveSpace } from "../../driver/reshape/preallocation
 import { SvdError, toSvdError } from "../../format/error.js";
 import { type Header, withBacking } from "../../format/qcow2/header.js";
 import { alignUp, SECTOR_SIZE } from "../../format/units.js";
+import { refuseToReplace } from "../frozen.js";
 import type { Source } from "../survey/content.js";
 import { newHeader } from "./header.js";
 import type { ImageFormat, ImageOptions } from "./options.js";
@@ -138,6 +139,7 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
   const below = image.backing?.chain;
   if (!image.asSnapshot) for (const name of [path, options.dataFile]) if (name) refuseOwnSource(name, below);
   checkRequest(path, image);
+  if (!image.asSnapshot) await refuseToReplace(path);
   below?.state.links.forEach(checkCanBeBase);
   const header = image.format === "qcow2" ? headerFor(path, image) : undefined;
   const { links = [], stack } = below?.state ?? {};

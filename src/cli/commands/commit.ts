@@ -15,8 +15,10 @@ export default defineCommand({
     ...CACHE_FLAG,
   },
   examples: [
-    ["svd commit top.qcow2", "Write top.qcow2 into its backing file, and empty it"],
-    ["svd commit --control ctl.sock top.qcow2", "Do so while the guest runs, and go on in the backing file"],
+    [
+      "svd commit top.qcow2",
+      "Write top.qcow2 into its backing file, and empty it. A running guest goes on in the backing file",
+    ],
   ],
   async run({ flags, operands: [image], job, print }) {
     const { base, top } = flags;

@@ -1,8 +1,8 @@
 import { parseSize } from "../../../format/size-text.js";
 import { PREALLOCATIONS, resize } from "../../../tools/resize.js";
 import { defineCommand } from "../command.js";
-import { IMAGE_FLAGS, QUIET_FLAG } from "../flags.js";
-import { sourceOptions } from "../source-options.js";
+import { servedOptions } from "../control.js";
+import { CONTROL_FLAG, IMAGE_FLAGS, QUIET_FLAG } from "../flags.js";
 
 export default defineCommand({
   usage: "IMAGE [+|-]SIZE",
@@ -15,16 +15,17 @@ export default defineCommand({
       choices: PREALLOCATIONS,
       describe: "How much of the new space to allocate now",
     },
+    ...CONTROL_FLAG,
     ...QUIET_FLAG,
   },
   examples: [
-    ["svd resize disk.qcow2 +10G", "Add 10 GiB"],
+    ["svd resize disk.qcow2 +10G", "Add 10 GiB, even while the disk is served"],
     ["svd resize --shrink disk.qcow2 8G", "Cut the disk off at 8 GiB"],
   ],
   async run({ flags, operands: [path, sizeText], job, print }) {
     const sign = /^[+-]?/.exec(sizeText)?.[0] ?? "";
     await resize(path, {
-      ...sourceOptions(flags, job),
+      ...servedOptions(flags, job),
       size: parseSize(sizeText.slice(sign.length)) * (sign === "-" ? -1 : 1),
       relative: sign !== "",
       shrink: flags.shrink,

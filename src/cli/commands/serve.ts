@@ -29,7 +29,7 @@ export default defineCommand({
   examples: [
     ["svd serve --vhost-user disk.sock top.qcow2", "Serve a chain to a guest until Ctrl-C"],
     ["svd serve --socket disk.sock top.qcow2", "Serve it over NBD"],
-    ["svd serve -k disk.sock --control ctl.sock top.qcow2", "Also take snapshots and merges while it runs"],
+    ["svd serve -k disk.sock --snapshot-every 1m --keep-last 60 vm.qcow2", "Also keep the last hour, by the minute"],
     ["svd serve -k disk.sock --snapshot golden.qcow2", "Serve a throwaway clone"],
     ["svd serve --repo s3://bucket/vms --overlay vm.qcow2 debian", "Boot from a repository, writing to vm.qcow2"],
   ],

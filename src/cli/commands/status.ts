@@ -1,8 +1,12 @@
+import { SvdError } from "../../../format/error.js";
 import { formatSize } from "../../../format/size-text.js";
 import type { ExportStatus, JobStatus, ServerStatus } from "../../../tools/control/api.js";
+import { ControlClient } from "../../../tools/control/client.js";
+import { findServer } from "../../../tools/control/find.js";
+import { currentTopOf } from "../../../tools/frozen.js";
 import { defineCommand } from "../command.js";
-import { connectControl } from "../control.js";
 import { CONTROL_FLAG, OUTPUT_FLAG } from "../flags.js";
+import { refuse } from "../usage.js";
 
 function exportLines({ name, uri, top, depth, sizeBytes, readOnly, throwaway, counters }: ExportStatus): string[] {
   const mode = readOnly ? "read-only" : throwaway ? "throwaway clone" : "writable";
@@ -33,17 +37,29 @@ function serverLines({ pid, cache, counters }: ServerStatus): string[] {
   ];
 }
 
+async function connect(
+  image: string | undefined,
+  control: string | undefined,
+  signal: AbortSignal,
+): Promise<ControlClient> {
+  if (control !== undefined) return new ControlClient(control, { signal });
+  if (image === undefined) return refuse("name an image that is being served, or a --control socket");
+  const server = await findServer((await currentTopOf(image)) ?? image, signal);
+  if (server) return server;
+  throw new SvdError("UNAVAILABLE", "no server that can be seen from here writes to this image", { file: image });
+}
+
 export default defineCommand({
-  usage: "--control PATH",
-  operands: [0, 0],
+  usage: "[IMAGE]",
+  operands: [0, 1],
   flags: {
-    control: { ...CONTROL_FLAG.control, demandOption: true, describe: "Control socket of the server" },
+    control: { ...CONTROL_FLAG.control, describe: "Control socket of the server, in place of an image that it serves" },
     cancel: { type: "number", describe: "First cancel the job of this number" },
     ...OUTPUT_FLAG,
   },
-  examples: [["svd status --control ctl.sock --output json", "List exports, tops, jobs and counters for a script"]],
-  async run({ flags, job, print, printJson }) {
-    const client = await connectControl(flags.control, flags, job.signal);
+  examples: [["svd status vm.qcow2 --output json", "List exports, tops, jobs and counters for a script"]],
+  async run({ flags, operands: [image], job, print, printJson }) {
+    const client = await connect(image, flags.control, job.signal);
     if (flags.cancel !== undefined) await client.cancelJob(flags.cancel);
     const status = await client.status();
     if (flags.output === "json") printJson(status);

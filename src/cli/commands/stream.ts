@@ -14,7 +14,7 @@ export default defineCommand({
   },
   examples: [
     ["svd stream top.qcow2", "Make top.qcow2 stand alone"],
-    ["svd stream --control ctl.sock --base base.qcow2 top.qcow2", "Shorten a running chain to two layers"],
+    ["svd stream --base base.qcow2 top.qcow2", "Shorten a chain to two layers, running or not"],
   ],
   async run({ flags, operands: [image], job }) {
     const { base } = flags;

@@ -7,10 +7,14 @@ const SIZES = { DISK: "virtual-size", IMAGE: "actual-size", DATA: "data-size", V
 const COLUMN_WIDTH = 10;
 
 function remarks(layer: TreeLayer): string {
-  const { top, error, format, "backing-url": url } = layer;
-  const texts = [format !== "qcow2" && format, top && "top", url && `on ${url}`, error && `BROKEN: ${error}`].filter(
-    Boolean,
-  );
+  const { top, error, format, "backing-url": url, "current-top": current } = layer;
+  const texts = [
+    format !== "qcow2" && format,
+    top && "top",
+    current && `frozen: the disk is now ${current}`,
+    url && `on ${url}`,
+    error && `BROKEN: ${error}`,
+  ].filter(Boolean);
   return texts.length > 0 ? `  (${texts.join("; ")})` : "";
 }
 

@@ -1,6 +1,6 @@
 // Which backups or snapshots to keep. Their order is that in which they were made, and only the periods come
 // from their times, so one that was made under a wrong clock costs a rule one place and no more.
-import { SvdError } from "../format/error.js";
+import { SvdError } from "./error.js";
 
 /** A version stays if any rule keeps it. Periods are in UTC. */
 export interface Retention {

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseDuration } from "../../format/duration-text.js";
-import { retain, rulesIn } from "../../repository/retention.js";
+import { retain, rulesIn } from "../../format/retention.js";
 import { backup, forgetVersions, initRepository, listVersions, openRepository } from "../../src/repository.js";
 import { MemoryDisk } from "../support/memory-disk.js";
 import { scratch } from "../support/scratch.js";

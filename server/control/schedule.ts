@@ -1,0 +1,128 @@
+// Continuous protection: a snapshot of every disk that has changed, at a steady pace, and then its retention rules.
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Chain } from "../../driver/chain/chain.js";
+import { SvdError, toSvdError } from "../../format/error.js";
+import { type Retention, rulesIn } from "../../format/retention.js";
+import type { Schedule } from "../../tools/control/api.js";
+import { keeperOfName } from "../../tools/history/freeze.js";
+import { prune } from "../../tools/history/prune.js";
+import { type Served, writableChainOf } from "../exports.js";
+import type { Daemon } from "./daemon.js";
+
+const SHORTEST_SECONDS = 0.01;
+/** The longest that a timer can be set for is under 25 days. */
+const LONGEST_SECONDS = 24 * 86_400;
+/** A prune rewrites the top's index. Where that takes longer than this, it waits for more snapshots to take along. */
+const QUICK_PRUNE_MS = 2000;
+const REST_FOR_PRUNE = 5;
+
+const hasChanged = ({ top }: Chain): boolean => top.format === "qcow2" && (top.tables?.l1.size ?? 0) > 0;
+
+export class Scheduler {
+  readonly #daemon: Daemon;
+  readonly #schedule: Schedule;
+  readonly #rules: Retention | undefined;
+  readonly #stop = new AbortController();
+  readonly #running: Promise<void>;
+  /** For the disks that may have snapshots to lose, when to see to that. */
+  readonly #pruneAt = new WeakMap<Served, number>();
+  readonly #pruned = new WeakSet<Served>();
+  /** The trouble that each subject was last reported to have. */
+  readonly #troubles = new WeakMap<object, string>();
+
+  constructor(daemon: Daemon, schedule: Schedule) {
+    const { everySeconds } = schedule;
+    if (!(everySeconds >= SHORTEST_SECONDS && everySeconds <= LONGEST_SECONDS)) {
+      throw new SvdError("INVALID_ARGUMENT", "snapshots can be from 0.01 seconds to 24 days apart");
+    }
+    this.#daemon = daemon;
+    this.#schedule = schedule;
+    this.#rules = rulesIn(schedule);
+    const disks = this.#disks();
+    if (disks.length === 0 && daemon.exports.all().length > 0) {
+      throw new SvdError("INVALID_ARGUMENT", "no export is a writable image file, so none can have snapshots");
+    }
+    for (const { chain } of disks) keeperOfName(chain);
+    this.#running = this.#run();
+  }
+
+  /** Returns once no snapshot is being taken. A prune ends with its export. */
+  stop(): Promise<void> {
+    this.#stop.abort();
+    return this.#running;
+  }
+
+  #disks(): { served: Served; chain: Chain }[] {
+    return this.#daemon.exports.all().flatMap((served) => {
+      const chain = writableChainOf(served);
+      return chain ? [{ served, chain }] : [];
+    });
+  }
+
+  async #run(): Promise<void> {
+    const { signal } = this.#stop;
+    const everyMs = 1000 * this.#schedule.everySeconds;
+    for (let dueAt = performance.now() + everyMs; ; dueAt = Math.max(dueAt + everyMs, performance.now())) {
+      await sleep(Math.max(0, dueAt - performance.now()), undefined, { signal }).catch(() => {});
+      if (signal.aborted) return;
+      const changed = this.#disks().flatMap(({ served, chain }) => (hasChanged(chain) ? [served] : []));
+      if (changed.length > 0) await this.#snapshot(changed, this.#schedule.guestAgent);
+      for (const { served, chain } of this.#disks()) this.#prune(served, chain);
+    }
+  }
+
+  /** At one instant and with the agent if it can be, but rather without either than not at all. */
+  async #snapshot(disks: Served[], guestAgent: string | undefined): Promise<void> {
+    const subject = guestAgent === undefined ? disks[0] : this;
+    try {
+      await this.#daemon.freeze(disks, { guestAgent, signal: this.#stop.signal });
+      this.#troubles.delete(subject);
+    } catch (thrown) {
+      if (this.#stop.signal.aborted) return;
+      const left = disks.filter(({ chain }) => chain && hasChanged(chain));
+      if (guestAgent !== undefined) {
+        this.#report(subject, "a snapshot with the guest agent failed", thrown);
+        if (left.length > 0) await this.#snapshot(left, undefined);
+      } else if (disks.length > 1) for (const each of left) await this.#snapshot([each], undefined);
+      else {
+        this.#daemon.snapshots.failures++;
+        this.#report(subject, "a scheduled snapshot failed", thrown);
+      }
+    } finally {
+      for (const served of disks) this.#pruned.delete(served);
+    }
+  }
+
+  #prune(served: Served, chain: Chain): void {
+    const [rules, startedAt] = [this.#rules, performance.now()];
+    if (!rules || this.#pruned.has(served) || startedAt < (this.#pruneAt.get(served) ?? 0)) return;
+    this.#daemon.jobs.whenIdle(served, async (signal) => {
+      this.#pruned.add(served);
+      try {
+        const { held } = await prune(chain, {
+          ...this.#daemon.exports.options,
+          ...rules,
+          keepNamed: true,
+          signal,
+          onNotice: undefined,
+        });
+        if (held.length > 0) this.#pruned.delete(served);
+        this.#troubles.delete(chain);
+      } catch (error) {
+        this.#pruned.delete(served);
+        if (signal.aborted) return;
+        this.#daemon.jobs.failures++;
+        this.#report(chain, "a scheduled prune failed", error);
+      }
+      const tookMs = performance.now() - startedAt;
+      if (tookMs > QUICK_PRUNE_MS) this.#pruneAt.set(served, performance.now() + REST_FOR_PRUNE * tookMs);
+    });
+  }
+
+  /** Once, and not at every tick. */
+  #report(subject: object, what: string, thrown: unknown): void {
+    const { code, message } = toSvdError(thrown);
+    if (this.#troubles.get(subject) !== code) this.#daemon.exports.options.onNotice?.(`${what}: ${message}`);
+    this.#troubles.set(subject, code);
+  }
+}
