@@ -73,7 +73,7 @@ async function bitmapsOf(layer: Qcow2Layer): Promise<BitmapInfo[]> {
       ...(flags & BITMAP_FLAG.inUse ? ["in-use" as const] : []),
       ...(flags & BITMAP_FLAG.auto ? ["auto" as const] : []),
     ],
-    name: name.toString(),
+    name: decodeName(name),
     granularity: 2 ** granularityBits,
   }));
 }

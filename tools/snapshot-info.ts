@@ -1,3 +1,4 @@
+import { decodeName } from "../format/file-name.js";
 import type { Snapshot } from "../format/qcow2/snapshot.js";
 
 /** An internal snapshot. The keys are those of `qemu-img info --output=json`. */
@@ -18,7 +19,7 @@ const SECOND_NS = 1_000_000_000n;
 export function describeSnapshot(snapshot: Snapshot): InternalSnapshotInfo {
   return {
     id: snapshot.id.toString(),
-    name: snapshot.name.toString(),
+    name: decodeName(snapshot.name),
     "vm-state-size": snapshot.vmStateBytes,
     "date-sec": snapshot.dateSeconds,
     "date-nsec": snapshot.dateNanoseconds,

@@ -1,5 +1,7 @@
 // The dirty bitmaps of an open chain, writable or not.
+
 import { SvdError } from "../../format/error.js";
+import { decodeName } from "../../format/file-name.js";
 import { BITMAP_FLAG, type BitmapEntry, isTrusted } from "../../format/qcow2/bitmap.js";
 import type { Range } from "../disk.js";
 import type { Bitmaps } from "../qcow2/bitmaps.js";
@@ -38,7 +40,7 @@ async function entriesOf(chain: Chain, layer: Layer): Promise<BitmapEntry[]> {
 function summarize(entry: BitmapEntry): BitmapSummary {
   const enabled = (entry.flags & BITMAP_FLAG.auto) !== 0;
   return {
-    name: entry.name.toString(),
+    name: decodeName(entry.name),
     granularity: 2 ** entry.granularityBits,
     enabled,
     consistent: isTrusted(entry),
@@ -46,7 +48,7 @@ function summarize(entry: BitmapEntry): BitmapSummary {
 }
 
 async function bitsOf(chain: Chain, layer: Qcow2Layer, entry: BitmapEntry): Promise<DirtyBits> {
-  const name = entry.name.toString();
+  const name = decodeName(entry.name);
   const live = liveBitmaps(chain, layer);
   if (live) return live.bits(name);
   if (!isTrusted(entry)) throw inconsistentBitmap(layer.file.name, name);
@@ -69,7 +71,7 @@ export async function listBitmaps(chain: Chain): Promise<BitmapSummary[]> {
 export async function openBitmap(chain: Chain, name: string): Promise<DirtyBitmap> {
   const { layers } = chain.state.stack;
   for (const layer of layers.toReversed()) {
-    const entry = (await entriesOf(chain, layer)).find((each) => each.name.toString() === name);
+    const entry = (await entriesOf(chain, layer)).find((each) => decodeName(each.name) === name);
     const isTop = layer === layers.at(-1);
     if (!entry) {
       // A former top may still be saving its bitmaps.

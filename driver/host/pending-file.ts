@@ -106,22 +106,23 @@ export class PendingFile {
     try {
       const { target, existing } = locate(path, replace);
       if (existing && !replace) throw new SvdError("EXISTS", "already exists, and will not be overwritten");
-      const old = existing && new HostFile(target, "write", { name: path });
-      replaced = old;
-      if (old && (old.isDevice || inPlace === "always" || existing.isSymbolicLink())) {
-        return new PendingFile(old, target, old);
+      replaced = existing && new HostFile(target, "write", { name: path });
+      const fallback =
+        replaced && (inPlace || replaced.isDevice) ? new PendingFile(replaced, target, replaced) : undefined;
+      if (fallback && (fallback.file.isDevice || inPlace === "always" || existing?.isSymbolicLink())) return fallback;
+      await shareEventLoop();
+      const model = replaced ? target : like !== undefined && existsSync(like) ? like : undefined;
+      try {
+        pending = await PendingFile.#beside(target, path, model ? 0o600 : 0o644, replaced);
+      } catch (error) {
+        if (fallback && ["DENIED", "READ_ONLY"].includes(toSvdError(error).code)) return fallback;
+        throw error;
       }
       await shareEventLoop();
-      const model = old ? target : like !== undefined && existsSync(like) ? like : undefined;
-      pending = await PendingFile.#beside(target, path, model ? 0o600 : 0o644, old).catch((error: unknown) => {
-        if (old && inPlace && ["DENIED", "READ_ONLY"].includes(toSvdError(error).code)) return undefined;
-        throw error;
-      });
-      await shareEventLoop();
-      const keepsAll = pending && (!model || inheritAttributes(pending.file, model, { writable: !old }));
-      if (!old || !inPlace || (pending && keepsAll && onOneMount(pending.file, old))) return pending as PendingFile;
-      if (pending) pending.#discard();
-      return new PendingFile(old, target, old);
+      const keepsAll = !model || inheritAttributes(pending.file, model, { writable: !replaced });
+      if (!fallback || (keepsAll && onOneMount(pending.file, fallback.file))) return pending;
+      pending.#discard();
+      return fallback;
     } catch (error) {
       replaced?.close();
       pending?.abandon();

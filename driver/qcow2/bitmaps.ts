@@ -3,7 +3,9 @@
 //   1. before the first write, the enabled ones are durably flagged in_use
 //   2. `save` writes changed ones to new clusters, and one header update then shows them and drops the flag
 // In between, a recovery log marks what is written. Its marks and the stored bits are all that a bitmap has to hold.
+
 import { SvdError } from "../../format/error.js";
+import { decodeName, encodeName } from "../../format/file-name.js";
 import {
   ALL_ONES,
   BITMAP_FLAG,
@@ -110,7 +112,7 @@ export class Bitmaps {
     const refuse = (code: SvdError["code"], reason: string): never => {
       throw new SvdError(code, `cannot add the dirty bitmap '${name}': ${reason}`, { file: file.name });
     };
-    const bytes = Buffer.from(name);
+    const bytes = encodeName(name);
     if (header.version < 3) refuse("UNSUPPORTED", "a version 2 image (compat=0.10) holds none");
     if (this.#bitmaps.some(({ entry }) => entry.name.equals(bytes))) refuse("EXISTS", "it exists already");
     if (!name || bytes.length > MAX_BITMAP_NAME_BYTES) refuse("INVALID_ARGUMENT", "a name has 1 to 1023 bytes");
@@ -232,13 +234,13 @@ export class Bitmaps {
   }
 
   #find(name: string): Bitmap {
-    const bitmap = this.#bitmaps.find(({ entry }) => entry.name.toString() === name);
+    const bitmap = this.#bitmaps.find(({ entry }) => decodeName(entry.name) === name);
     if (!bitmap) throw noSuchBitmap(this.#layer.file.name, name);
     return bitmap;
   }
 
   #trusted(bitmap: Bitmap): Bitmap {
-    if (!isTrusted(bitmap.entry)) throw inconsistentBitmap(this.#layer.file.name, bitmap.entry.name.toString());
+    if (!isTrusted(bitmap.entry)) throw inconsistentBitmap(this.#layer.file.name, decodeName(bitmap.entry.name));
     return bitmap;
   }
 

@@ -1,7 +1,9 @@
 // Takes, applies and deletes internal snapshots, on a layer that serves no requests, before or after.
 // Each takes effect by one header update. References are added, and copied flags cleared, before it; they
 // are dropped, and flags set, after it. So a crash leaves leaks, or flags that ask for a needless copy.
+
 import { SvdError } from "../../format/error.js";
+import { encodeName } from "../../format/file-name.js";
 import { l1SizeFor } from "../../format/qcow2/empty-image.js";
 import { MAX_INTERNAL_SNAPSHOTS, TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import { maxRefcount } from "../../format/qcow2/refcount.js";
@@ -133,7 +135,7 @@ export async function createSnapshot(writer: Qcow2Writer, name: string, job: Job
     l1TableOffset: 0,
     l1Size: header.l1Size,
     id: Buffer.from(String(highestId + 1)),
-    name: Buffer.from(name),
+    name: encodeName(name),
     dateSeconds: Math.floor(now / 1000),
     dateNanoseconds: (now % 1000) * 1e6,
     vmClockNanoseconds: 0n,

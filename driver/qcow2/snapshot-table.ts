@@ -1,5 +1,7 @@
 // Reads the table of internal snapshots, and finds the metadata that only they point at.
+
 import { SvdError } from "../../format/error.js";
+import { decodeName } from "../../format/file-name.js";
 import { MAX_L1_BYTES, type NamedRange, TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import {
   decodeSnapshot,
@@ -59,7 +61,9 @@ export async function readSnapshotTable({ file, header, size }: Qcow2Layer): Pro
 /** By id first, then by name, as in QEMU. */
 export function findSnapshot(file: string, snapshots: Snapshot[], wanted: SnapshotSelector): Snapshot {
   const find = ({ id, name }: { id?: string; name?: string }): Snapshot | undefined =>
-    snapshots.find((each) => (id ?? `${each.id}`) === `${each.id}` && (name ?? `${each.name}`) === `${each.name}`);
+    snapshots.find(
+      (each) => (id ?? `${each.id}`) === `${each.id}` && (name === undefined || name === decodeName(each.name)),
+    );
   const found = typeof wanted === "string" ? (find({ id: wanted }) ?? find({ name: wanted })) : find(wanted);
   if (found) return found;
   const label = typeof wanted === "string" ? wanted : (wanted.name ?? wanted.id);

@@ -1,6 +1,8 @@
 // Moves a layer that serves no requests between versions 2 and 3. All that the other version needs is done
 // first, in ways that both understand, and one header update then makes the change.
+
 import { SvdError } from "../../format/error.js";
+import { decodeName } from "../../format/file-name.js";
 import { EXTENSION, INCOMPATIBLE, withExtension } from "../../format/qcow2/header.js";
 import {
   ALL_SUBCLUSTERS,
@@ -129,7 +131,7 @@ export async function downgrade(writer: Qcow2Writer, job: JobOptions): Promise<v
   // A snapshot's zero cluster may have been all that shared a cluster with the disk.
   await setFlags(writer, layer.header, "byRefcount");
   for (const { name } of bitmaps?.entries ?? []) {
-    bitmaps?.remove(name.toString());
+    bitmaps?.remove(decodeName(name));
     job.onNotice?.(`${layer.file.name}: compat=0.10 holds no dirty bitmaps, so '${name}' is removed`);
   }
   await bitmaps?.save();

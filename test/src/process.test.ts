@@ -141,6 +141,7 @@ test("names that are not UTF-8 work as arguments, folders, links, backing files 
     at,
     `n=$'caf\\351'; trap 'rm -r "${at()}/$n"' EXIT; mkdir $n; cd $n
      $svd convert -O qcow2 -o data_file=$n.data ../in $n.0
+     $svd bitmap --add $n.0 $n; qemu-img bitmap --disable $n.0 $n; $svd bitmap --remove $n.0 $n
      ln -s $n.0 link
      $svd snapshot link $n.1
      qemu-img compare -q ../in $n.1

@@ -3,6 +3,7 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { expect, test } from "vitest";
 import { withDefaults } from "../../src/cli/stand-in/qemu-nbd.js";
+import { openDisk } from "../../src/index.js";
 import { expectSameBytes, noise } from "../support/bytes.js";
 import { digest, expectSameAsQemu, line, makeLinks, until } from "../support/callers.js";
 import { attempt, attemptSvd, run, start, svd } from "../support/process.js";
@@ -47,6 +48,17 @@ test("where svd's defaults and exit codes differ, the link has QEMU's", () =>
       if (code === 0 && !words.startsWith("-T")) note("stderr", stderr);
     }
     note("other", digest(readFileSync(at("other")).subarray(0, 65536)));
+  }));
+
+test("a locked image is reported in the words that programs look for", () =>
+  expectSameAsQemu(async ({ at, call, note }) => {
+    await qemu.create(at("free"), { size: "1M" });
+    const disk = await openDisk(await qemu.create(at("busy"), { size: "1M" }));
+    for (const words of ["info busy", "resize busy 2M", "convert busy out", "convert -n -O qcow2 free busy"]) {
+      const { code, stderr } = await call(["qemu-img", ...words.split(" ")]);
+      note(words, [code, /Failed to get .*lock/.exec(stderr)[0]]);
+    }
+    await disk.close();
   }));
 
 test("dd copies what qemu-img dd does", () =>

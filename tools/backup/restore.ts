@@ -91,8 +91,9 @@ async function restoreDisk(disk: Disk, target: string, options: RestoreOptions):
 async function restoreFile(disk: Disk, target: string, { force, inPlace }: RestoreOptions): Promise<Restored> {
   const content = Buffer.allocUnsafe(disk.size);
   await disk.read(0, content);
-  const pending = await PendingFile.create(target, { replace: Boolean(force || inPlace) });
+  const pending = await PendingFile.create(target, { replace: Boolean(force || inPlace), inPlace: "if needed" });
   try {
+    pending.begin();
     await pending.file.write(0, content);
     await pending.publish();
   } finally {

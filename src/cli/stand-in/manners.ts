@@ -7,6 +7,7 @@ declare const SVD_VERSION: string;
 
 /** Programs choose their flags by this number. It is that of the release which svd is tested against. */
 const QEMU_VERSION = "7.2.0";
+const READERS = ["check", "compare", "convert", "dd", "info", "map", "measure"];
 
 export function printVersion(): number {
   printLine(`${PROGRAM}${PROGRAM === "qemu-img" ? " version" : ""} ${QEMU_VERSION} (svd ${SVD_VERSION})`);
@@ -32,12 +33,15 @@ function spellOut(words: string[], flags: Flags): string[] {
 }
 
 /** Programs look for these words in what QEMU's tools print. */
-function reworded(error: unknown): unknown {
+function reworded(error: unknown, { flags, operands }: Invocation<Flags>, name: string): unknown {
   if (!(error instanceof SvdError)) return error;
   const { code, hint, cause } = error;
   let { message } = error;
-  if (code === "LOCKED") message += ` (Failed to get ${/writing to it/.test(message) ? "shared " : ""}"write" lock)`;
-  else if (errnoOf(cause) || code === "NOT_FOUND") {
+  if (code === "LOCKED") {
+    const isTarget = operands.includes(`of=${error.file}`) || (name === "convert" && operands.at(-1) === error.file);
+    const reads = flags["read-only"] || flags.list || (READERS.includes(name) && !flags.repair && !isTarget);
+    message += ` (Failed to get ${reads ? "shared " : ""}"write" lock)`;
+  } else if (errnoOf(cause) || code === "NOT_FOUND") {
     // As strerror(3) has them.
     message = message.replace(/(?<=: )[a-z](?=[^:]*$)/, (first) => first.toUpperCase());
     if (code === "NOT_FOUND" && / does not exist/.test(message))
@@ -56,7 +60,9 @@ export function asQemu(
     const { job, flags } = invocation;
     const onNotice = warns(flags) ? job.onNotice : () => {};
     const manners = { asQemu: true, quietIndex: true, onNotice };
-    return run({ ...invocation, job: { ...job, ...manners } }).catch((error) => Promise.reject(reworded(error)));
+    return run({ ...invocation, job: { ...job, ...manners } }).catch((error) =>
+      Promise.reject(reworded(error, invocation, name)),
+    );
   };
   return { name, rest: spellOut(rest, command.flags), command: { ...command, run: runAsQemu } };
 }
