@@ -44,10 +44,11 @@ export interface Disk {
 
   /**
    * Reads into `target[start, start + length)` if that needs no waiting. Never throws: after `false` the
-   * bytes are undefined, and `read` does the work or reports the error.
+   * bytes are undefined, and `read` does the work or reports the error. Bytes that need nothing but copying from a
+   * file may be left to `later`.
    * @internal
    */
-  tryRead?(offset: number, target: Buffer, start: number, length: number): boolean;
+  tryRead?(offset: number, target: Buffer, start: number, length: number, later?: DeferredReads): boolean;
   /**
    * As `tryRead`. After `false`, the caller must `write` the same bytes. `source` may be a guest's memory, and change
    * meanwhile: a write that must be inspected to be safe is declined.
@@ -64,6 +65,12 @@ export interface Disk {
    * @internal
    */
   readonly immutable?: true;
+}
+
+/** Reads that their owner makes before the turn of the event loop ends. @internal */
+export interface DeferredReads {
+  /** Returns false if it takes no more. */
+  add(fd: number, position: number, target: Buffer, start: number, length: number): boolean;
 }
 
 /** What a disk of layers knows about its own past. */

@@ -12,6 +12,12 @@ interface Claim {
 export class RangeLock {
   readonly #claims = new Set<Claim>();
 
+  /** Whether no work has, or waits for, an exclusive claim on any of a range. */
+  isFree(start: number, end: number): boolean {
+    for (const claim of this.#claims) if (claim.exclusive && claim.start < end && start < claim.end) return false;
+    return true;
+  }
+
   async run<T>(start: number, end: number, exclusive: boolean, work: () => Promise<T>): Promise<T> {
     const claim: Claim = { start, end, exclusive, blockers: 0, waiters: [] };
     for (const earlier of this.#claims) {

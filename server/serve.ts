@@ -103,7 +103,8 @@ export async function startServer(
   const stopControl = async (): Promise<void> => (await control?.catch(() => undefined))?.close();
   const close = once(() => settleAll([stopControl(), exports.close(), nbd.close()]));
   try {
-    if (linux && !options.threadsOnly) replaceThreadPool((await import("../driver/host/io-uring.js")).openIoUring);
+    if (linux && !options.threadsOnly)
+      replaceThreadPool((await import("../driver/host/ring-transfers.js")).ringTransfers);
     for await (const request of requests) await exports.add(request);
     const addresses = addressesOf(options, exports.all());
     // Before anyone can connect, or a guest that comes back would be told that its export is gone.

@@ -40,7 +40,8 @@ export function tunedDisk(disk: Disk, { offset: shift = 0, ignoreDiscard, detect
     extents: async (offset, length) =>
       (await disk.extents(shift + offset, length)).map((extent) => ({ ...extent, offset: extent.offset - shift })),
     close: () => disk.close(),
-    tryRead: (offset, target, start, length) => disk.tryRead?.(shift + offset, target, start, length) ?? false,
+    tryRead: (offset, target, start, length, later) =>
+      disk.tryRead?.(shift + offset, target, start, length, later) ?? false,
     tryWrite(offset, source, start, length) {
       if (writeThrough || (detectZeroes && isZero(source.subarray(start, start + length)))) return false;
       return disk.tryWrite?.(shift + offset, source, start, length) ?? false;

@@ -3,7 +3,15 @@
 // `tryWrite` finish within one turn of the event loop, and need no lock.
 import { SvdError } from "../../format/error.js";
 import { alignDown, alignUp } from "../../format/units.js";
-import { checkChange, checkRange, type Disk, type Extent, type Lineage, type ZeroOptions } from "../disk.js";
+import {
+  checkChange,
+  checkRange,
+  type DeferredReads,
+  type Disk,
+  type Extent,
+  type Lineage,
+  type ZeroOptions,
+} from "../disk.js";
 import { beginRequest } from "../host/event-loop.js";
 import type { IndexOptions } from "../index/index-writer.js";
 import type { Qcow2Writer } from "../qcow2/writer.js";
@@ -97,18 +105,21 @@ export class Chain implements Disk {
     return this.#shape.state.writer === undefined;
   }
 
-  tryRead(offset: number, target: Buffer, start: number, length: number): boolean {
+  tryRead(offset: number, target: Buffer, start: number, length: number, later?: DeferredReads): boolean {
     const { stack } = this.#shape.state;
     if (this.#shape.paused || this.#closing || offset < 0 || offset + length > stack.size) return false;
     this.#requests++;
-    return stack.tryRead(offset, target, start, length);
+    return stack.tryRead(offset, target, start, length, later);
   }
 
   tryWrite(offset: number, source: Buffer, start: number, length: number): boolean {
     const { stack, writer } = this.#shape.state;
     if (this.#shape.paused || this.#closing || !writer || offset < 0 || offset + length > stack.size) return false;
     this.#requests++;
-    return length > 0 && !this.#shape.mirror && writer.tryWrite(offset, source, start, length);
+    if (length === 0 || this.#shape.mirror) return false;
+    const unit = lockUnitOf(writer.layer);
+    const isAlone = this.#shape.lock.isFree(alignDown(offset, unit), alignUp(offset + length, unit));
+    return writer.tryWrite(offset, source, start, length, isAlone ? stack : undefined);
   }
 
   read(offset: number, target: Buffer): Promise<void> {

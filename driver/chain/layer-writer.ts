@@ -7,7 +7,8 @@ import type { Layer } from "./layer.js";
 /** Changes one layer, of either format. The caller holds the locks. */
 export interface LayerWriter {
   readonly layer: Layer;
-  tryWrite(offset: number, source: Buffer, start: number, length: number): boolean;
+  /** `view` is given if no other change to the same clusters is under way, so that they may be copied up. */
+  tryWrite(offset: number, source: Buffer, start: number, length: number, view?: View): boolean;
   write(offset: number, source: Buffer, view: View): Promise<void>;
   zero(offset: number, length: number, options: ZeroOptions, view: View): Promise<void>;
   discard(offset: number, length: number, view: View): Promise<void>;

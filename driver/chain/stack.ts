@@ -1,7 +1,7 @@
 // Reads through a fixed list of layers. A lookup asks the top's own tables, then its backing map, which names
 // the layer and the place; only an `ask` entry leads on to that layer's tables. It takes no locks.
 import { Run } from "../../format/qcow2/table-entry.js";
-import { advance, appendExtent, type Extent, type Range } from "../disk.js";
+import { advance, appendExtent, type DeferredReads, type Extent, type Range } from "../disk.js";
 import { isTurnBrief, shareEventLoop } from "../host/event-loop.js";
 import { BackingMap, type OnStale } from "../index/backing-map.js";
 import { subjectOf } from "../index/walk.js";
@@ -9,6 +9,7 @@ import { inParallel } from "../job.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import type { Slice } from "../slice-cache.js";
 import type { Layer } from "./layer.js";
+import { LayerDescriptors } from "./layer-descriptors.js";
 
 const MOST_LOCATIONS = 2048;
 const MOST_LOOKUPS = 16_384;
@@ -43,6 +44,7 @@ export class Stack {
   readonly #onStale: OnStale;
   readonly #backingMaps = new Map<number, BackingMap>();
   readonly #run = new Run();
+  #descriptors: LayerDescriptors | undefined;
   /** What the last lookup that failed needs loaded. */
   #missing: Qcow2Layer | BackingMap | undefined;
 
@@ -68,32 +70,34 @@ export class Stack {
     return map;
   }
 
-  tryRead(offset: number, target: Buffer, start: number, length: number): boolean {
+  tryRead(offset: number, target: Buffer, start: number, length: number, later?: DeferredReads): boolean {
     const run = this.#run;
     // Host ranges that touch are gathered into one read.
     let gathered = 0;
-    let layer = this.layers[0];
+    let position = 0;
     let hostOffset = 0;
     for (let done = 0; done < length; ) {
       if (!this.#lookup(offset + done, run)) return false;
-      const part = Math.min(run.length, length - done);
+      const part = Math.min(run.length, length - done) | 0;
       if (part <= 0) return false;
-      const holder = this.layers[run.layerIndex];
-      if (gathered > 0 && (run.kind !== "data" || holder !== layer || run.hostOffset !== hostOffset + gathered)) {
-        if (!layer.tryReadData(hostOffset, target, start + done - gathered, gathered)) return false;
+      const { kind, layerIndex } = run;
+      if (gathered > 0 && (kind !== "data" || layerIndex !== position || run.hostOffset !== hostOffset + gathered)) {
+        if (!this.#tryReadData(position, hostOffset, target, start + done - gathered, gathered, later)) return false;
         gathered = 0;
       }
-      if (run.kind === "data") {
+      if (kind === "data") {
         if (gathered === 0) hostOffset = run.hostOffset;
-        layer = holder;
+        position = layerIndex;
         gathered += part;
-      } else if (run.kind !== "compressed") target.fill(0, start + done, start + done + part);
-      else if (!(holder as Qcow2Layer).compressed.tryRead(run.hostOffset, offset + done, target, start + done, part)) {
-        return false;
-      }
+      } else if (kind === "compressed") {
+        const { compressed } = this.layers[layerIndex] as Qcow2Layer;
+        if (!compressed.tryRead(run.hostOffset, offset + done, target, start + done, part)) return false;
+      } else target.fill(0, start + done, start + done + part);
       done += part;
     }
-    return gathered === 0 || layer.tryReadData(hostOffset, target, start + length - gathered, gathered);
+    return (
+      gathered === 0 || this.#tryReadData(position, hostOffset, target, start + length - gathered, gathered, later)
+    );
   }
 
   async read(offset: number, target: Buffer): Promise<void> {
@@ -148,6 +152,22 @@ export class Stack {
     this.#backingMaps.clear();
   }
 
+  #tryReadData(
+    position: number,
+    hostOffset: number,
+    target: Buffer,
+    start: number,
+    length: number,
+    later: DeferredReads | undefined,
+  ): boolean {
+    if (later !== undefined) {
+      this.#descriptors ??= new LayerDescriptors(this.layers);
+      const fd = this.#descriptors.at(position);
+      if (fd >= 0 && later.add(fd, hostOffset, target, start, length)) return true;
+    }
+    return this.layers[position].tryReadData(hostOffset, target, start, length);
+  }
+
   #lookup(offset: number, run: Run): boolean {
     const { layers, reach } = this;
     let position = layers.length - 1;
@@ -173,7 +193,7 @@ export class Stack {
       length = Math.min(length, run.length);
       position = run.kind === "unallocated" ? 0 : run.layerIndex;
       // An index has no entries for a flat base: what no other layer holds, it does.
-      if ((run.kind as Run["kind"]) !== "ask" && layers[position].format === "qcow2") break;
+      if ((run.kind as Run["kind"]) !== "ask" && (position > 0 || layers[0].format === "qcow2")) break;
     }
     if (offset >= reach[position]) {
       position = this.#lowestReaching(offset);

@@ -44,6 +44,11 @@ function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
 const threadPool: Transfers = { read: transfer(fs.read), write: transfer(fs.write) };
 let transfers = threadPool;
 
+/** Whether io_uring has been asked for. */
+export function isThreadPoolReplaced(): boolean {
+  return transfers !== threadPool;
+}
+
 /** From now on, reads and writes that may wait go through what `open` returns, if anything. It is called once at most. */
 export function replaceThreadPool(open: (fallback: Transfers) => Transfers | undefined): void {
   if (transfers === threadPool) transfers = open(threadPool) ?? { ...threadPool };

@@ -90,6 +90,8 @@ export interface Creation {
 }
 
 export class Descriptor {
+  /** How many have been closed. While this stays the same, a number that was noted means the same file. */
+  static closings = 0;
   /** Absolute, since the working directory may change before the file is opened again. */
   path: string;
   access: Access;
@@ -133,11 +135,16 @@ export class Descriptor {
       if (!idle.#located) idle.#locate();
       if (idle.access === "read") idle.#unpin ??= linux?.pin(idle.#fd);
       pool.delete(idle);
+      Descriptor.closings++;
       host.close(idle.#fd);
       idle.#fd = -1;
       return true;
     }
     return false;
+  }
+
+  get isOpen(): boolean {
+    return this.#fd >= 0;
   }
 
   /** Good until the next `await`. */
@@ -258,6 +265,7 @@ export class Descriptor {
     if (this.#calls > 0 || !this.#superseded) return;
     const superseded = this.#superseded;
     this.#superseded = undefined;
+    Descriptor.closings++;
     for (const fd of superseded) host.close(fd);
   }
 }

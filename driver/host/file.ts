@@ -45,7 +45,8 @@ export class HostFile {
   watcher: ChangeWatcher | undefined;
   /** Set if the descriptor bypasses the page cache. Every call then waits for the disk, so none is made inline. */
   direct: DirectIo | undefined;
-  #hasNoWait = true;
+  /** Undefined until a read has shown it. */
+  #hasNoWait: boolean | undefined;
   #unsynced = true;
   #syncs: Mutex | undefined;
   #syncFailure: SvdError | undefined;
@@ -66,6 +67,11 @@ export class HostFile {
 
   get isDevice(): boolean {
     return this.descriptor.state.isDevice;
+  }
+
+  /** For reads that are told not to wait; -1 unless the file is open and known to take them. */
+  get quickFd(): number {
+    return this.#hasNoWait && !this.direct && this.descriptor.isOpen ? this.descriptor.fd : -1;
   }
 
   /** The space that the file takes on its file system. */
@@ -113,12 +119,17 @@ export class HostFile {
     });
   }
 
-  tryWrite(hostOffset: number, source: Buffer, start: number, length: number): boolean {
-    const startedAt = performance.now();
-    if (this.#syncFailure || !this.writable || !inlineWrites.allowed(startedAt)) return false;
-    if (this.direct || hostOffset + length > this.size) return false;
+  /** Whether `tryWrite` is worth preparing for. */
+  get takesInlineWrites(): boolean {
+    return !this.#syncFailure && this.writable && !this.direct && inlineWrites.allowed(performance.now());
+  }
+
+  /** Only with `mayGrow` does it go past the end of the file. */
+  tryWrite(hostOffset: number, source: Buffer, start: number, length: number, mayGrow = false): boolean {
+    if (!this.takesInlineWrites || (hostOffset + length > this.size && !mayGrow)) return false;
+    this.size = Math.max(this.size, hostOffset + length);
     try {
-      return this.#writeInline(hostOffset, source, start, length, startedAt) === length;
+      return this.#writeInline(hostOffset, source, start, length, performance.now()) === length;
     } catch {
       return false;
     }
@@ -179,6 +190,15 @@ export class HostFile {
   extend(size: number): void {
     // A write that failed may have left the file shorter than `size` says.
     if (size > this.size || size > this.descriptor.currentState().size) this.truncate(Math.max(size, this.size));
+  }
+
+  tryExtend(size: number): boolean {
+    try {
+      this.extend(size);
+      return true;
+    } catch {
+      return false;
+    }
   }
 
   truncate(size: number): void {
@@ -272,9 +292,10 @@ export class HostFile {
   #readInline(hostOffset: number, target: Buffer, start: number, length: number): number {
     let count: number;
     try {
-      if (this.#hasNoWait) {
+      if (this.#hasNoWait !== false) {
         count = host.readNoWait(this.descriptor.fd, target, start, length, hostOffset);
         if (count === -constants.errno.EOPNOTSUPP) this.#hasNoWait = false;
+        else if (count > 0) this.#hasNoWait = true;
       } else {
         const startedAt = performance.now();
         if (!inlineReads.allowed(startedAt)) return 0;

@@ -63,6 +63,28 @@ export class Allocator {
     });
   }
 
+  /**
+   * Allocates one cluster, if that needs no waiting and `fill` says that it has written it. `fill` must add nothing to
+   * the cache. Returns its place.
+   */
+  tryAllocate(fill: (place: Allocation) => boolean): number | undefined {
+    const cluster = this.#searchFrom;
+    const hostOffset = cluster * this.#clusterSize;
+    if (!this.#turns.isIdle || !this.refcounts.isKnownFree(cluster)) return undefined;
+    if (this.#metadata.at(hostOffset) !== undefined) return undefined;
+    for (const range of this.#reserved) {
+      const { start, end } = this.#spanOf(range);
+      if (start <= cluster && cluster < end) return undefined;
+    }
+    const place = this.#take({ start: cluster, end: cluster + 1 });
+    if (!fill(place)) {
+      this.#searchFrom = cluster;
+      return undefined;
+    }
+    this.refcounts.claim(cluster);
+    return hostOffset;
+  }
+
   /** Writes metadata to new clusters. */
   async store(name: string, bytes: Buffer): Promise<NamedRange> {
     const { hostOffset, sizeBytes } = await this.allocate(bytes.length);

@@ -1,7 +1,7 @@
 // Guest writes: in place where the file owns the cluster, and copy-on-write elsewhere. The caller holds an
 // exclusive lock on every cluster touched, so two writes never both copy one up.
 import { ALL_SUBCLUSTERS, type L2Entry, Run, subclusterMask } from "../../format/qcow2/table-entry.js";
-import { alignDown, alignUp, isZero, MiB, SECTOR_SIZE } from "../../format/units.js";
+import { alignDown, alignUp, isZero, KiB, MiB, SECTOR_SIZE } from "../../format/units.js";
 import { advance, type Disk } from "../disk.js";
 import type { Slice } from "../slice-cache.js";
 import type { Allocation, Allocator } from "./allocator.js";
@@ -10,8 +10,11 @@ import type { TableUpdates } from "./table-updates.js";
 import type { Tables } from "./tables.js";
 
 /** The disk as the guest sees it now, through the whole chain. */
-export type View = Pick<Disk, "size" | "read" | "extents">;
+export type View = Pick<Disk, "size" | "read" | "extents" | "tryRead">;
 
+/** Copying a larger one up would hold up the event loop. */
+const INLINE_CLUSTER_BYTES = 128 * KiB;
+let inlineCluster: Buffer | undefined;
 const MOST_SPARE_BYTES = 2 * MiB;
 /** Cluster-sized buffers between uses, by size. */
 const spareBuffers = new Map<number, Buffer[]>();
@@ -30,9 +33,11 @@ export class DataWrites {
     this.#updates = updates;
   }
 
-  tryWrite(guestOffset: number, source: Buffer, start: number, length: number): boolean {
-    if (this.#inPlaceLength(guestOffset, length) < length) return false;
-    return this.#layer.dataFile.tryWrite(this.#run.hostOffset, source, start, length);
+  /** With `view`, no other change to the same clusters is under way. */
+  tryWrite(guestOffset: number, source: Buffer, start: number, length: number, view?: View): boolean {
+    const inPlace = this.#inPlaceLength(guestOffset, length);
+    if (inPlace === length) return this.#layer.dataFile.tryWrite(this.#run.hostOffset, source, start, length);
+    return inPlace === 0 && view !== undefined && this.#tryFirstWrite(guestOffset, source, start, length, view);
   }
 
   async write(guestOffset: number, source: Buffer, view: View): Promise<void> {
@@ -80,6 +85,38 @@ export class DataWrites {
       this.#updates.set(slice, guestOffset + done, entry);
     }
     return place.sizeBytes;
+  }
+
+  /** The usual first write after a snapshot: within one cluster, which has no place in this layer yet. */
+  #tryFirstWrite(guestOffset: number, source: Buffer, start: number, length: number, view: View): boolean {
+    const { file } = this.#layer;
+    const { geometry, slices, l1 } = this.#tables;
+    const { clusterSize } = geometry;
+    const clusterOffset = alignDown(guestOffset, clusterSize);
+    const inside = guestOffset - clusterOffset;
+    const isPlain =
+      !geometry.hasDataFile && geometry.granuleSize === clusterSize && clusterSize <= INLINE_CLUSTER_BYTES;
+    if (!isPlain || inside + length > clusterSize || clusterOffset + clusterSize > view.size) return false;
+    if (!file.takesInlineWrites || !this.#updates.canSetNow) return false;
+    if (!l1.get(Math.floor(guestOffset / geometry.tableSpan))?.copied) return false;
+    const slice = slices.peek(Math.floor(guestOffset / geometry.sliceSpan));
+    if (slice === undefined || this.#updates.get(slice, clusterOffset).hostOffset !== undefined) return false;
+
+    const hostOffset = this.#allocator.tryAllocate((place) => {
+      if (length === clusterSize) return file.tryWrite(place.hostOffset, source, start, length, true);
+      inlineCluster ??= Buffer.allocUnsafeSlow(INLINE_CLUSTER_BYTES);
+      if (!view.tryRead?.(clusterOffset, inlineCluster, 0, clusterSize)) return false;
+      if (place.fresh && isZero(inlineCluster, 0, clusterSize)) {
+        return (
+          file.tryExtend(place.hostOffset + clusterSize) &&
+          file.tryWrite(place.hostOffset + inside, source, start, length)
+        );
+      }
+      source.copy(inlineCluster, inside, start, start + length);
+      return file.tryWrite(place.hostOffset, inlineCluster, 0, clusterSize, true);
+    });
+    if (hostOffset !== undefined) this.#markData(slice, clusterOffset, hostOffset, ALL_SUBCLUSTERS);
+    return hostOffset !== undefined;
   }
 
   /** How much of a range can be overwritten where it is, in one piece. Leaves the place in `#run.hostOffset`. */

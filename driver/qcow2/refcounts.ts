@@ -109,6 +109,22 @@ export class Refcounts {
     return freed;
   }
 
+  /** Whether a cluster is free, as far as the cache can tell. */
+  isKnownFree(cluster: number): boolean {
+    const slice = this.slices.peek(Math.floor(cluster / this.#sliceEntries));
+    return (
+      slice !== undefined && readRefcount(slice.bytes, cluster % this.#sliceEntries, this.#geometry.refcountOrder) === 0
+    );
+  }
+
+  /** Gives refcount 1 to a cluster that `isKnownFree` has vouched for in this turn of the event loop. */
+  claim(cluster: number): void {
+    const slice = this.slices.peek(Math.floor(cluster / this.#sliceEntries)) as Slice;
+    writeRefcount(slice.bytes, cluster % this.#sliceEntries, this.#geometry.refcountOrder, 1);
+    if (!this.#dirty.has(slice)) slice.pins++;
+    this.#dirty.add(slice);
+  }
+
   /** Writes the changed slices, without a flush. */
   async writeBack(): Promise<void> {
     for (const slice of this.#dirty) {

@@ -66,10 +66,10 @@ export class Qcow2Writer {
     return this.bitmaps;
   }
 
-  tryWrite(offset: number, source: Buffer, start: number, length: number): boolean {
+  tryWrite(offset: number, source: Buffer, start: number, length: number, view?: View): boolean {
     if (this.updates.owesFlush) return false;
     if (this.bitmaps !== undefined && !this.bitmaps.tryRecord(offset, length)) return false;
-    return this.#writes.tryWrite(offset, source, start, length);
+    return this.#writes.tryWrite(offset, source, start, length, view);
   }
 
   async write(offset: number, source: Buffer, view: View): Promise<void> {

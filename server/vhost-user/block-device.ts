@@ -2,7 +2,7 @@
 //
 // Guest memory can change at any moment. A read may go straight into it, and `tryWrite` may take from it. All else
 // works on a copy, so that what was checked is what is used.
-import type { Disk } from "../../driver/disk.js";
+import type { DeferredReads, Disk } from "../../driver/disk.js";
 import { borrowAligned, returnAligned } from "../../driver/host/aligned-buffers.js";
 import { GiB, KiB, MiB, SECTOR_SIZE } from "../../format/units.js";
 import { MAX_RINGS } from "../../format/vhost-user/messages.js";
@@ -28,6 +28,8 @@ const MAX_RANGE_SECTORS = (1 * GiB) / SECTOR_SIZE;
 const MAX_INLINE_BYTES = 2 * MiB;
 /** Small enough to stay in the processor's cache between the disk and scattered buffers. */
 const INLINE_STEP_BYTES = 128 * KiB;
+/** A smaller buffer is not worth a read of its own. */
+const LEAST_OWN_READ_BYTES = 16 * KiB;
 /** The most that a waiting request holds of the server's memory. */
 export const STEP_BYTES = 1 * MiB;
 
@@ -44,6 +46,8 @@ export class BlockRequest extends DescriptorChain {
   offset = 0;
   /** Of the data between the header and the status. */
   length = 0;
+  /** From `begin`. */
+  status: number = Status.OK;
 }
 
 export class BlockDevice {
@@ -85,18 +89,19 @@ export class BlockDevice {
     });
   }
 
-  /** Reads the header, and does what needs no waiting. Returns the status, or MUST_WAIT. */
-  begin(request: BlockRequest): number {
+  /** Reads the header, and does what needs no waiting. Returns the status, or MUST_WAIT. A read may leave parts to `later`. */
+  begin(request: BlockRequest, later: DeferredReads | undefined): number {
     const { readable, writable } = request;
     request.length = 0;
     if (!request.sound || readable.sizeBytes < HEADER_BYTES) return Status.IOERR;
     readHeader(request);
-    const [inBytes, outBytes] = [readable.sizeBytes - HEADER_BYTES, writable.sizeBytes - 1];
+    const inBytes = readable.sizeBytes - HEADER_BYTES;
+    const outBytes = writable.sizeBytes - 1;
     switch (request.type) {
       case RequestType.IN:
         if (inBytes > 0 || !this.#isTransfer(request.offset, outBytes)) return Status.IOERR;
         request.length = outBytes;
-        return this.#tryRead(request) ? Status.OK : MUST_WAIT;
+        return this.#tryRead(request, later) ? Status.OK : MUST_WAIT;
       case RequestType.OUT:
         if (outBytes > 0 || this.export.readOnly || !this.#isTransfer(request.offset, inBytes)) return Status.IOERR;
         request.length = inBytes;
@@ -133,8 +138,8 @@ export class BlockDevice {
 
   /** Writes the status and counts the request. Returns how many bytes the guest is told have been written. */
   finish({ type, length, writable }: BlockRequest, status: number, startedAt: number): number {
-    const last = writable.inOnePiece(writable.sizeBytes - 1, 1);
-    if (last) last.bytes[writable.foundAt] = status;
+    const { bytes } = writable.find(writable.sizeBytes - 1);
+    bytes[writable.foundAt] = status;
     if (status !== Status.OK) this.export.counters.errors++;
     else if (type === RequestType.IN) this.export.hasRead(length, startedAt);
     else if (type === RequestType.OUT) this.export.hasWritten(length, startedAt);
@@ -146,16 +151,19 @@ export class BlockDevice {
     return length <= MAX_REQUEST_BYTES && length % SECTOR_SIZE === 0 && offset + length <= this.#disk.size;
   }
 
-  #tryRead({ offset, length, writable }: BlockRequest): boolean {
+  #tryRead({ offset, length, writable }: BlockRequest, later: DeferredReads | undefined): boolean {
     const disk = this.#disk;
     if (length > MAX_INLINE_BYTES || disk.tryRead === undefined) return false;
-    const whole = writable.inOnePiece(0, length);
-    if (whole) return disk.tryRead(offset, whole.bytes, writable.foundAt, length);
-    for (let done = 0; done < length; done += INLINE_STEP_BYTES) {
-      const part = Math.min(INLINE_STEP_BYTES, length - done);
-      const window = writable.inOnePiece(done, part);
-      if (!disk.tryRead(offset + done, window?.bytes ?? scratch, window ? writable.foundAt : 0, part)) return false;
-      if (!window) writable.scatter(done, part, scratch);
+    for (let done = 0, part = 0; done < length; done += part) {
+      const { bytes } = writable.find(done);
+      part = Math.min(writable.foundBytes, length - done);
+      if (part >= Math.min(LEAST_OWN_READ_BYTES, length - done)) {
+        if (!disk.tryRead(offset + done, bytes, writable.foundAt, part, later)) return false;
+        continue;
+      }
+      part = Math.min(INLINE_STEP_BYTES, length - done);
+      if (!disk.tryRead(offset + done, scratch, 0, part)) return false;
+      writable.scatter(done, part, scratch);
     }
     return true;
   }
@@ -163,8 +171,9 @@ export class BlockDevice {
   #tryWrite({ offset, length, readable }: BlockRequest): boolean {
     const disk = this.#disk;
     if (this.writeThrough || length > MAX_INLINE_BYTES || disk.tryWrite === undefined) return false;
-    const whole = readable.inOnePiece(HEADER_BYTES, length);
-    if (whole) return disk.tryWrite(offset, whole.bytes, readable.foundAt, length);
+    if (length === 0) return true;
+    const { bytes } = readable.find(HEADER_BYTES);
+    if (readable.foundBytes >= length) return disk.tryWrite(offset, bytes, readable.foundAt, length);
     for (let done = 0; done < length; done += INLINE_STEP_BYTES) {
       const part = Math.min(INLINE_STEP_BYTES, length - done);
       readable.gather(HEADER_BYTES + done, part, scratch);
@@ -176,8 +185,8 @@ export class BlockDevice {
   async #read({ offset, length, writable }: BlockRequest): Promise<void> {
     for (let done = 0; done < length; done += STEP_BYTES) {
       const part = Math.min(STEP_BYTES, length - done);
-      const window = writable.inOnePiece(done, part);
-      if (window) {
+      const window = writable.find(done);
+      if (writable.foundBytes >= part) {
         await this.#disk.read(offset + done, window.bytes.subarray(writable.foundAt, writable.foundAt + part));
         continue;
       }
@@ -220,10 +229,11 @@ export class BlockDevice {
 
 function readHeader(request: BlockRequest): void {
   const { readable } = request;
-  const window = readable.inOnePiece(0, HEADER_BYTES);
-  if (!window) readable.gather(0, HEADER_BYTES, scratch);
-  const fields = window ? window.fields : scratchFields;
-  const at = window ? readable.foundAt : 0;
+  const window = readable.find(0);
+  const isWhole = readable.foundBytes >= HEADER_BYTES;
+  if (!isWhole) readable.gather(0, HEADER_BYTES, scratch);
+  const fields = isWhole ? window.fields : scratchFields;
+  const at = isWhole ? readable.foundAt : 0;
   const sector = fields.getUint32(at + SECTOR + 4, true) * 2 ** 32 + fields.getUint32(at + SECTOR, true);
   request.type = fields.getUint32(at + TYPE, true);
   request.offset = sector * SECTOR_SIZE;

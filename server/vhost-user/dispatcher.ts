@@ -1,10 +1,12 @@
 // Moves one guest's requests from its rings to the disk, and the answers back. What the disk can do without waiting is
 // answered on the spot; any other request finishes in its own time. After a turn's worth of work, other guests get theirs.
 import { setTimeout as sleep } from "node:timers/promises";
+import { isThreadPoolReplaced } from "../../driver/host/calls.js";
 import { isWorkWaiting } from "../../driver/host/event-loop.js";
+import { ReadBatch } from "../../driver/host/read-batch.js";
 import { type SvdError, toSvdError } from "../../format/error.js";
 import { KiB, MiB } from "../../format/units.js";
-import { Status } from "../../format/virtio/block.js";
+import { RequestType, Status } from "../../format/virtio/block.js";
 import { type Pollable, poller } from "../poller.js";
 import { type BlockDevice, BlockRequest, MUST_WAIT, STEP_BYTES } from "./block-device.js";
 import type { Virtqueue } from "./virtqueue.js";
@@ -15,8 +17,16 @@ const MAX_BYTES_IN_FLIGHT = 16 * MiB;
 const DESCRIPTOR_COST = 1 * KiB;
 const TURN_COST = 4 * MiB;
 /** So that the guest can refill the ring while the rest is served. */
-const PUBLISH_COST = 112 * KiB;
+const BATCH_COST = 112 * KiB;
 const RETRY_MS = 500;
+
+/** All guests use these in turn. */
+const readBatch = isThreadPoolReplaced() ? ReadBatch.open() : undefined;
+const batch: (BlockRequest | undefined)[] = [];
+
+function onMissed(index: number): void {
+  (batch[index] as BlockRequest).status = MUST_WAIT;
+}
 
 /**
  * How requests that wait for space on the host are to end, when all must: `keep` tries on, `fail` gives the guest an
@@ -126,25 +136,44 @@ export class Dispatcher implements Pollable {
   }
 
   #serve(queue: Virtqueue): void {
-    const device = this.#device;
     let waiting = queue.waiting();
-    if (waiting === 0) return;
-    queue.declineKicks();
-    let publishAt = this.#turnCost + PUBLISH_COST;
-    for (; waiting > 0 && this.#mayStart(); waiting--) {
-      const startedAt = performance.now();
+    if (waiting > 0) queue.declineKicks();
+    while (waiting > 0 && this.#mayStart()) {
+      const taken = this.#serveBatch(queue, waiting);
+      if (taken === 0) return;
+      waiting -= taken;
+    }
+  }
+
+  /** Returns how many requests it took: none if the ring broke. */
+  #serveBatch(queue: Virtqueue, waiting: number): number {
+    const device = this.#device;
+    const startedAt = performance.now();
+    const lastCost = this.#turnCost + BATCH_COST;
+    let taken = 0;
+    let begun = 0;
+    let isBroken = false;
+    for (; taken < waiting && this.#turnCost < lastCost && this.#hasRoom(); taken++) {
       const request = this.#spareRequests.pop() ?? new BlockRequest();
-      if (!queue.take(request)) break;
-      device.export.counters.requests++;
-      const status = device.begin(request);
+      isBroken = !queue.take(request);
+      if (isBroken) break;
+      if (readBatch) readBatch.tag = begun;
+      request.status = device.begin(request, readBatch);
       this.#turnCost += request.length + request.descriptorCount * DESCRIPTOR_COST;
-      if (status === MUST_WAIT) void this.#execute(queue, request, startedAt);
-      else this.#answer(queue, request, status, startedAt);
-      if (this.#turnCost < publishAt) continue;
-      queue.publish();
-      publishAt = this.#turnCost + PUBLISH_COST;
+      // Only a read can have a part in the batch. The others start in the guest's order.
+      if (request.status !== MUST_WAIT || request.type === RequestType.IN) batch[begun++] = request;
+      else void this.#execute(queue, request, startedAt);
+    }
+    device.export.counters.requests += taken;
+    readBatch?.finish(onMissed);
+    for (let i = 0; i < begun; i++) {
+      const request = batch[i] as BlockRequest;
+      batch[i] = undefined;
+      if (request.status === MUST_WAIT) void this.#execute(queue, request, startedAt);
+      else this.#answer(queue, request, request.status, startedAt);
     }
     queue.publish();
+    return isBroken ? 0 : taken;
   }
 
   #answer(queue: Virtqueue, request: BlockRequest, status: number, startedAt: number): void {

@@ -5,8 +5,8 @@ import type { GuestMemory, Window } from "./guest-memory.js";
 
 export class GuestBuffers {
   sizeBytes = 0;
-  /** Where the last `inOnePiece` found its range to begin. */
   foundAt = 0;
+  foundBytes = 0;
   #count = 0;
   readonly #windows: Window[] = [];
   readonly #starts: number[] = [];
@@ -37,15 +37,15 @@ export class GuestBuffers {
     return true;
   }
 
-  /** The window that holds all of a range, at `foundAt`, unless the range is scattered. */
-  inOnePiece(position: number, length: number): Window | undefined {
+  /** The window that holds a byte, at `foundAt`. The run goes on there for `foundBytes`. */
+  find(position: number): Window {
+    let i = 0;
     let inside = position;
-    for (let i = 0; i < this.#count; inside -= this.#lengths[i++]) {
-      if (inside >= this.#lengths[i]) continue;
-      this.foundAt = this.#starts[i] + inside;
-      return inside + length <= this.#lengths[i] ? this.#windows[i] : undefined;
-    }
-    return undefined;
+    for (; i < this.#count - 1 && inside >= this.#lengths[i]; i++) inside -= this.#lengths[i];
+    if (position >= this.sizeBytes) throw new RangeError("range past a request");
+    this.foundAt = this.#starts[i] + inside;
+    this.foundBytes = this.#lengths[i] - inside;
+    return this.#windows[i];
   }
 
   /** Copies a range to the start of `target`. */

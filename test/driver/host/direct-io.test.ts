@@ -3,7 +3,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { DirectPool } from "../../../driver/chain/direct-pool.js";
 import { replaceThreadPool } from "../../../driver/host/calls.js";
-import { openIoUring } from "../../../driver/host/io-uring.js";
+import { ringTransfers } from "../../../driver/host/ring-transfers.js";
 import { KiB, MiB } from "../../../format/units.js";
 import { closing, openDisk } from "../../../tools/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
@@ -30,7 +30,7 @@ test.each([
   ["qcow2", "cluster_size=512"],
   ["qcow2", "extended_l2=on"],
 ])("direct I/O on %s (%s) takes any alignment, also from requests that share a block", async (format, options) => {
-  replaceThreadPool(openIoUring);
+  replaceThreadPool(ringTransfers);
   const at = scratch();
   const model = noise(SIZE);
   writeFileSync(at("base"), model);
