@@ -7,6 +7,7 @@ import { PendingFile } from "../host/pending-file.js";
 import { estimateIndexBytes } from "../index/index-writer.js";
 import type { JobOptions } from "../job.js";
 import type { Qcow2Writer } from "../qcow2/writer.js";
+import { splitMember } from "./backing-name.js";
 import type { Chain } from "./chain.js";
 import type { Layer } from "./layer.js";
 import { openWriter, qcow2WriterIn } from "./layer-writer.js";
@@ -31,7 +32,8 @@ export async function formatQcow2(file: HostFile, header: Header, below: readonl
 
 /** A snapshot holds the same people's data as the disk, so it is no more open than the file below it. */
 export function pendingSnapshot(chain: Chain, path: string): Promise<PendingFile> {
-  return PendingFile.create(path, { replace: false, like: chain.top.file?.descriptor.path });
+  const like = chain.top.file?.descriptor.path ?? splitMember(chain.path)[0];
+  return PendingFile.create(path, { replace: false, like });
 }
 
 /** Enabled dirty bitmaps go on in the new top that `writer` writes. */

@@ -4,7 +4,7 @@ import { dirname } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { dockerArchive, tar } from "../support/container.js";
 import { makeLayers } from "../support/daemon.js";
-import { attempt, SVD } from "../support/process.js";
+import { attempt, run, SVD } from "../support/process.js";
 import { qemu } from "../support/qemu.js";
 import { startRedis } from "../support/redis.js";
 import { startS3 } from "../support/s3.js";
@@ -30,6 +30,15 @@ const GUIDES = {
   "docs/serving.md": { layers: ["monday.qcow2"], same: ["monday.qcow2", "wednesday.qcow2"] },
   "docs/control-api.md": { layers: ["monday.qcow2"], same: ["tuesday.qcow2"] },
   "docs/qcow2-features.md": { layers: ["disk.qcow2"], same: ["disk.qcow2"] },
+  "docs/importing.md": {
+    layers: ["original.qcow2"],
+    same: ["disk.qcow2", "cloud.qcow2", "data.qcow2", "vm.qcow2", "upload.vmdk"],
+    async given(at) {
+      const script = `qemu-img convert -O vmdk original.qcow2 exported.vmdk; xz -c original.qcow2 >cloud.qcow2.xz
+        cp exported.vmdk second.vmdk; tar cf appliance.ova exported.vmdk second.vmdk`;
+      await run("sh", ["-ec", script], { cwd: at() });
+    },
+  },
   "docs/guarantees.md": {
     async given(at) {
       mkdirSync(at("uploads"));
