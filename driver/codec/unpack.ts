@@ -3,7 +3,7 @@ import { pipeline } from "node:stream/promises";
 import { createGunzip } from "node:zlib";
 import { errnoOf } from "../../format/error.js";
 import { cutShort, type Packing } from "../../format/packed.js";
-import { KiB, MiB } from "../../format/units.js";
+import { isZero, KiB, MiB } from "../../format/units.js";
 import { DECODERS, type Decoder, damagedData } from "./stream-decoders.js";
 
 /** Each piece is good only until the next is asked for. */
@@ -13,13 +13,20 @@ const PIECE_BYTES = MiB;
 
 async function* gunzip(packed: Pieces): AsyncGenerator<Buffer> {
   const output = createGunzip({ chunkSize: 256 * KiB });
+  let [fedBytes, dataEnd] = [0, 0];
   async function* copies(): AsyncGenerator<Buffer> {
-    for await (const piece of packed) yield Buffer.from(piece);
+    for await (const piece of packed) {
+      if (!isZero(piece)) dataEnd = fedBytes + piece.findLastIndex((byte) => byte !== 0) + 1;
+      fedBytes += piece.length;
+      yield Buffer.from(piece);
+    }
   }
   // A failure on either side reaches the reader through `output`.
   const fed = pipeline(copies, output).catch(() => {});
   try {
     yield* output;
+    // Node takes a zero after a member for padding, and would drop all that follows.
+    if (output.bytesWritten < dataEnd) throw damagedData("gzip");
   } catch (error) {
     if (!errnoOf(error)?.startsWith("Z_")) throw error;
     throw errnoOf(error) === "Z_BUF_ERROR" ? cutShort("gzip") : damagedData("gzip");

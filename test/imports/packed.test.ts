@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { gzipSync } from "node:zlib";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { check, compare, convert, create, info, openDisk, snapshot } from "../../src/index.js";
 import { closing } from "../../tools/open.js";
@@ -68,6 +69,15 @@ test("a checksum that fails after the last byte leaves no target", async () => {
   editFile(at("raw.zst"), (file) => void file[2 * MiB]++);
   await expect(convert(at("raw.zst"), at("out"))).rejects.toThrow("raw.zst: damaged zstd data");
   expect(existsSync(at("out"))).toBe(false);
+});
+
+test("zeroes may follow a gzip member, but do not hide a damaged one", async () => {
+  const at = scratch();
+  const member = gzipSync(CONTENT);
+  writeFileSync(at("padded"), Buffer.concat([member, Buffer.alloc(3 * MiB)]));
+  expectSameBytes(await readImage(at("padded")), CONTENT);
+  writeFileSync(at("damaged"), Buffer.concat([member, Buffer.from(member).fill(0, 0, 512)]));
+  await expect(readImage(at("damaged"))).rejects.toThrow("damaged gzip data");
 });
 
 test("what unpacks without end is refused", async () => {
