@@ -9,20 +9,11 @@ import type { Flags, Invocation } from "./command.js";
 import { AS_QEMU } from "./terminal.js";
 import { refuse } from "./usage.js";
 
-/** The others store backing names, or move files, which has no meaning for a chain that differs from what is stored. */
-const TAKE_ANY_CHAIN = [
-  "backup",
-  "bitmap",
-  "check",
-  "compare",
-  "convert",
-  "dd",
-  "info",
-  "map",
-  "measure",
-  "resize",
-  "serve",
-];
+/** The others store backing names, move files or remember layers, and so need the chain as it is stored. */
+const TAKE_ANY_CHAIN = ["bitmap", "check", "compare", "convert", "dd", "info", "map", "measure", "resize", "serve"];
+
+/** What may come before the name in an operand. */
+const LEADS: Partial<Record<string, RegExp>> = { dd: /^[io]f=/, backup: /^[\w.-]+=(?=file:|json:)/ };
 
 /** What an operand is: an image that is opened, with the flag that holds its format if it has its own; or one that is made. */
 type Role = { opened: boolean; formatFlag?: string; optionsFlag?: string };
@@ -39,6 +30,8 @@ function roleOf(command: string, { operands, flags }: Invocation<Flags>, i: numb
       return flags["no-create"]
         ? { opened: true, formatFlag: "target-format", optionsFlag: "target-image-opts" }
         : made;
+    case "backup":
+      return i < operands.length - 1 ? source(operands.length === 2 ? "format" : undefined) : undefined;
     case "create":
       return i === 0 ? made : undefined;
     case "dd":
@@ -98,7 +91,7 @@ export function resolveImageNames(command: string, declared: Flags, invocation: 
     if (isPlain && (formatFlag || format === undefined)) return path;
     if (!TAKE_ANY_CHAIN.includes(command) || flags.control !== undefined) {
       const who = flags.control === undefined ? command : "--control";
-      throw new SvdError("UNSUPPORTED", `${who} takes only a file and its format`, { file: name });
+      throw new SvdError("UNSUPPORTED", `${who} takes only a file, and one format for all`, { file: name });
     }
     if (readOnly && command === "serve" && !flags.snapshot) flags["read-only"] = true;
     const key = isOptions ? `json:${JSON.stringify(Object.fromEntries(splitOptions([name])))}` : name;
@@ -108,7 +101,7 @@ export function resolveImageNames(command: string, declared: Flags, invocation: 
 
   const operands = invocation.operands.map((operand, i) => {
     const role = roleOf(command, { ...invocation, flags }, i);
-    const lead = command === "dd" ? operand.slice(0, 3) : "";
+    const lead = LEADS[command]?.exec(operand)?.[0] ?? "";
     return role ? lead + resolve(operand.slice(lead.length), role) : operand;
   });
   return { ...invocation, flags, operands, job: { ...invocation.job, described } };

@@ -27,7 +27,7 @@ declare const SVD_VERSION: string;
 
 /** Enough addresses for every thread to have a heap of its own. */
 const ROOMY_BYTES = 32 * GiB;
-const OTHER_NAME = /^([io]f=)?(file|json):/;
+const OTHER_NAME = /^([\w.-]+=)?(file|json):/;
 
 function printOverview(): void {
   printLine("Usage: svd COMMAND [options] (svd COMMAND --help tells more)");

@@ -88,6 +88,15 @@ test("svd reads from each name what QEMU does", async () => {
   expectSameBytes(await qemu.read(at("small")), noise(1 << 20, 0));
 });
 
+test("backup takes such names for the parts of a machine", async () => {
+  const at = scratch();
+  for (const name of ["a", "b"]) writeFileSync(at(name), noise(65536, name));
+  await svd(line`repo init ${at("r")}`);
+  await svd(line`backup --name m one=file:${at("a")} two=${named({ file: file(at("b")) })} ${at("r")}`);
+  await svd(line`restore ${at("r")} m:two file:${at("out.raw")}`);
+  expectSameBytes(readFileSync(at("out.raw")), noise(65536, "b"));
+});
+
 test("a file that has file: in its name is still found", async () => {
   const at = scratch();
   writeFileSync(at("file:a"), noise(512));
