@@ -26,7 +26,8 @@ export {
   type Version,
   type VersionSummary,
 } from "../repository/versions.js";
-export { type BackupOptions, backup, type Machine } from "../tools/backup/backup.js";
+export { backup } from "../tools/backup/backup.js";
+export type { BackupOptions, Machine } from "../tools/backup/request.js";
 export { type RestoreOptions, type RestoreResult, restore } from "../tools/backup/restore.js";
 export { type PublishOptions, publish } from "../tools/publish/publish.js";
 export { openRepositoryDisk, type RepositoryDisk, type RepositoryDiskOptions } from "../tools/repository-disk.js";

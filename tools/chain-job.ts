@@ -1,6 +1,7 @@
 // What commit, stream and drop share: how they reach a chain, and how they name its layers.
 import { backingPath, identify } from "../driver/chain/backing-name.js";
 import { Chain } from "../driver/chain/chain.js";
+import { followingBackups } from "../driver/chain/following.js";
 import type { Job } from "../driver/chain/maintenance.js";
 import { nameAcross } from "../driver/chain/naming.js";
 import { fileIdOf, type Link } from "../driver/chain/open-links.js";
@@ -45,7 +46,9 @@ export async function withChainJob<T>(
       }
     });
   if (typeof image === "string") {
-    return closing(await openChain(image, { ...options, readOnly: false }), (chain) => run(chain, false));
+    return closing(await openChain(image, { ...options, readOnly: false }), (chain) =>
+      followingBackups([chain], () => run(chain, false)),
+    );
   }
   if (!(image instanceof Chain)) throw new SvdError("UNSUPPORTED", `${name} needs an image file`);
   if (image.readOnly) throw new SvdError("READ_ONLY", "the disk is open read-only", { file: image.path });

@@ -1,3 +1,4 @@
+import { followingBackups } from "../driver/chain/following.js";
 import { replaceIndex, whyNoIndex } from "../driver/index/index-writer.js";
 import { Qcow2Writer } from "../driver/qcow2/writer.js";
 import { SvdError } from "../format/error.js";
@@ -10,7 +11,7 @@ export async function buildIndex(path: string, options: SourceOptions = {}): Pro
     const obstacle = whyNoIndex(layers);
     if (obstacle && layers.length > 1) throw new SvdError("UNSUPPORTED", obstacle, { file: path });
     if (obstacle) options.onNotice?.(`${path}: ${obstacle}`);
-    await chain.reindex({ ...options, unshared: true });
+    await followingBackups([chain], () => chain.reindex({ ...options, unshared: true }));
   });
 }
 

@@ -13,10 +13,10 @@ import { toSvdError } from "../format/error.js";
 import { decodeName } from "../format/file-name.js";
 import { probeFormat } from "../format/probe.js";
 import { backingFormatOf } from "../format/qcow2/header.js";
+import { addRange, commonBytes, type RangeSet, unite, without } from "../format/range-set.js";
 import { currentTopOf } from "./frozen.js";
 import { type ImageFormat, parseFormat } from "./new-image/options.js";
 import { closing, openChain, type TrustOptions } from "./open.js";
-import { addRange, commonBytes, type RangeSet, unite, without } from "./survey/range-set.js";
 import { readNote, realPlace } from "./top-note.js";
 
 export interface TreeOptions extends Pick<TrustOptions, "confine">, JobOptions {

@@ -1,11 +1,12 @@
-import type { Lineage, Range } from "../disk.js";
+import type { Lineage } from "../disk.js";
 import { host } from "../host/calls.js";
 import { isUnwritten } from "../host/descriptor.js";
 import type { HostFile } from "../host/file.js";
 import { letStampsSettle } from "../index/stamps.js";
+import { changedSince } from "./changed-since.js";
 import { contentStamp } from "./content-stamp.js";
 import type { Layer } from "./layer.js";
-import { allLocations, type Stack } from "./stack.js";
+import type { Stack } from "./stack.js";
 
 function doubtAbout(layers: readonly Layer[]): string | undefined {
   const top = layers[layers.length - 1];
@@ -37,19 +38,14 @@ async function cleanMappedPages(layers: readonly Layer[]): Promise<void> {
   }
 }
 
-export async function* changedSince(stack: Stack, layerCount: number): AsyncGenerator<Range> {
-  const inheritedEnd = layerCount > 0 ? stack.reach[layerCount - 1] : 0;
-  for await (const locations of allLocations(stack, 0, inheritedEnd)) {
-    for (const { offset, length, layerIndex } of locations) if (layerIndex >= layerCount) yield { offset, length };
-  }
-  if (inheritedEnd < stack.size) yield { offset: inheritedEnd, length: stack.size - inheritedEnd };
-}
-
 export async function lineageOf(stack: Stack): Promise<Lineage> {
   const { layers } = stack;
   await cleanMappedPages(layers);
   await letStampsSettle(layers);
+  const bookmarks = await import("./bookmarks.js");
   return {
+    leaveBookmark: (series, id) => bookmarks.leaveBookmark(stack, series, id),
+    changedSinceBookmark: (series, id) => bookmarks.changedSinceBookmark(stack, series, id),
     stamps: layers.map(contentStamp),
     doubt: doubtAbout(layers),
     changedSince: (layerCount) => changedSince(stack, layerCount),

@@ -83,7 +83,8 @@ async function keep(keeper: Keeper, view: Stack, offset: number, bytes: Buffer, 
 /** Moves the qcow2 layer at `position` onto `backing`. The backing name changes last, after a flush. */
 export async function pullUp(rework: Rework, position: number, backing: Backing, options: PullOptions): Promise<void> {
   checkBackingFits(rework.qcow2At(position), backing);
-  const now = await rework.viewOf(position);
+  const first = rework.links.findIndex(({ layer }, at) => layer !== backing.links[at]?.layer);
+  const now = await rework.viewToMerge(first, position);
   const writer = await rework.qcow2WriterOf(position);
   const keeper = await keeperOf(writer);
   const next = backing.links.length > 0 ? new Stack(layersOf(backing.links)) : undefined;

@@ -30,7 +30,7 @@ export class PushDown {
 
   /** Makes the layer at `base` writable, and at least as long as the one at `top`. */
   static async open(rework: Rework, top: number, base: number, { signal }: SweepOptions): Promise<PushDown> {
-    const source = await rework.viewOf(top);
+    const source = await rework.viewToMerge(base, top);
     const writer = await rework.rewriterOf(base);
     if (writer.layer.size < source.size) {
       const layers = layersOf(rework.links.slice(0, base + 1));
@@ -47,6 +47,7 @@ export class PushDown {
   async run(options: SweepOptions, size: number = this.#source.size): Promise<void> {
     const find = (range: Range): AsyncIterable<Range> => this.#changes(range);
     await sweep(this.#rework, { size, find, copy: this.#copy.bind(this), flush: () => this.writer.flush() }, options);
+    this.#rework.pushedDown(this.#source.layers[this.#source.layers.length - 1], this.writer.layer);
   }
 
   /**

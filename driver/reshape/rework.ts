@@ -6,7 +6,9 @@ import { decodeName } from "../../format/file-name.js";
 import { AUTOCLEAR, type Header, withBacking } from "../../format/qcow2/header.js";
 import { withIndex } from "../../format/svd/extension.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
+import type { Trail } from "../chain/bookmarks.js";
 import type { Chain } from "../chain/chain.js";
+import { trailOf } from "../chain/following.js";
 import { refreshIndex } from "../chain/indexing.js";
 import type { Layer } from "../chain/layer.js";
 import { abandon, freeze, type LayerWriter, qcow2WriterIn, thaw } from "../chain/layer-writer.js";
@@ -64,6 +66,7 @@ export class Rework implements Paced {
   #next: readonly Link[];
   readonly #thawed = new Map<Layer, LayerWriter>();
   readonly #stacks: Stack[] = [];
+  #trail: Trail | undefined;
 
   private constructor(chain: Chain, shape: Shape, wanted: AbortSignal, cursor: Cursor) {
     this.chain = chain;
@@ -87,6 +90,7 @@ export class Rework implements Paced {
     return job.turn(async (shape, wanted) => {
       await shape.freezeRetired();
       const rework = new Rework(chain, shape, wanted, cursor);
+      rework.#trail = await trailOf(chain);
       await rework.viewOf(rework.links.length - 1);
       await work(rework).catch(async (error) => {
         // Whoever interrupts is waiting, and writes an index anyway.
@@ -107,6 +111,18 @@ export class Rework implements Paced {
     }
     if (position > 0) await stack.backingMap(position).findIndex();
     return stack;
+  }
+
+  /** As `viewOf(last)`, for work that goes on to make one layer of those from `first` to `last`. */
+  async viewToMerge(first: number, last: number): Promise<Stack> {
+    const view = await this.viewOf(last);
+    await this.#trail?.beforeMerge(view, first, last === this.links.length - 1);
+    return view;
+  }
+
+  /** Once the layer `base` has come to read as `source` does. */
+  pushedDown(source: Layer, base: Layer): void {
+    this.#trail?.pushedDown(source, base);
   }
 
   qcow2At(position: number): Qcow2Layer {
@@ -214,5 +230,6 @@ export class Rework implements Paced {
     await this.#shape.replaceLayers(this.#next, writer, () => unfinished.forEach(abandon));
     for (const stack of this.#stacks) stack.close();
     if (failures.length > 0) throw failures[0];
+    await this.#trail?.save(layers).catch(() => {});
   }
 }

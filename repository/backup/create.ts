@@ -40,18 +40,14 @@ export interface BackupResult {
   parts?: { name: string; kind: "disk" | "file"; sizeBytes: number; readBytes: number; readAllReason?: string }[];
 }
 
-function checkSources(sources: readonly BackupSource[]): void {
-  if (sources.length > MAX_PARTS) throw new SvdError("LIMIT", `a machine has at most ${MAX_PARTS} disks and files`);
-  const names = sources.flatMap(({ part }) => part?.name ?? []);
-  names.forEach(checkName);
-  const twice = names.find((name, at) => names.indexOf(name) < at);
-  if (twice !== undefined) {
-    const hint = "Give each a name of its own, as in data=data/disk.qcow2.";
-    throw new SvdError("INVALID_ARGUMENT", `two parts of the machine are called ${twice}`, { hint });
-  }
-  if (sources.some(({ disk }) => disk.size > MAX_DISK_SIZE)) {
-    throw new SvdError("LIMIT", `a disk of over ${formatSize(MAX_DISK_SIZE)} cannot be backed up`);
-  }
+/** @internal */
+export function checkNames(name: string, parts: readonly string[]): void {
+  if (parts.length > MAX_PARTS) throw new SvdError("LIMIT", `a machine has at most ${MAX_PARTS} disks and files`);
+  [name, ...parts].forEach(checkName);
+  const twice = parts.find((part, at) => parts.indexOf(part) < at);
+  if (twice === undefined) return;
+  const hint = "Give each a name of its own, as in data=data/disk.qcow2.";
+  throw new SvdError("INVALID_ARGUMENT", `two parts of the machine are called ${twice}`, { hint });
 }
 
 /** Locks keep out QEMU and svd, but not a loop device or a monitor that takes none. */
@@ -113,8 +109,13 @@ export async function createBackup(
 ): Promise<BackupResult> {
   const { name, time = new Date(), signal, onProgress } = options;
   const sources: readonly BackupSource[] = "read" in given ? [{ disk: given }] : given;
-  checkName(name);
-  checkSources(sources);
+  checkNames(
+    name,
+    sources.flatMap(({ part }) => part?.name ?? []),
+  );
+  if (sources.some(({ disk }) => disk.size > MAX_DISK_SIZE)) {
+    throw new SvdError("LIMIT", `a disk of over ${formatSize(MAX_DISK_SIZE)} cannot be backed up`);
+  }
   const parent =
     options.parent === undefined ? { name } : parseVersionName(`${name}@${options.parent.replace(`${name}@`, "")}`);
   const keys = diskKeys(target.keyring, name);

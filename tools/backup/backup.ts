@@ -3,33 +3,18 @@ import type { Disk } from "../../driver/disk.js";
 import { settleAll } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
-import { type BackupResult, type CreateBackupOptions, createBackup } from "../../repository/backup/create.js";
+import {
+  type BackupResult,
+  type CreateBackupOptions,
+  checkNames,
+  createBackup,
+} from "../../repository/backup/create.js";
 import type { BackupSource } from "../../repository/backup/source.js";
 import type { Repository } from "../../repository/repository.js";
-import { closing, openDisk, type SourceOptions } from "../open.js";
+import { hereOrAtServer } from "../control/route.js";
+import { closing, openDisk } from "../open.js";
+import type { BackupOptions, Image, Machine } from "./request.js";
 import { type ByteStream, readWhole, StreamDisk } from "./sources.js";
-
-export interface BackupOptions extends CreateBackupOptions, Omit<SourceOptions, "forceShare"> {
-  /**
-   * Read from an NBD export only what its dirty bitmap of this name marks. The caller vouches that the bitmap has
-   * recorded every write since the backup that is built on.
-   */
-  bitmap?: string;
-}
-
-/** Several disks, and small files such as a configuration, that are one version. Each is under a name of its own. */
-export interface Machine {
-  disks: Record<string, string | Disk>;
-  /** Paths. */
-  files?: Record<string, string>;
-}
-
-/** @internal */
-export interface Image extends Pick<SourceOptions, "format"> {
-  source: string | Disk;
-  /** In a machine. */
-  name?: string;
-}
 
 /** What a file is called in a machine, unless the user says. A disk's name stays the same through snapshots. @internal */
 export function partNameOf(path: string, kind: "disk" | "file"): string {
@@ -43,10 +28,20 @@ export function partNameOf(path: string, kind: "disk" | "file"): string {
   );
 }
 
-async function openImage({ source, format }: Image, options: BackupOptions): Promise<BackupSource & { disk: Disk }> {
+async function openImage(
+  { source, frozenFormat }: Image,
+  options: BackupOptions,
+): Promise<BackupSource & { disk: Disk }> {
   const { bitmap } = options;
   if (bitmap === undefined) {
-    const opening = { ...options, format: format ?? options.format, readOnly: true, forceShare: false, inOrder: true };
+    const opening = {
+      ...options,
+      format: frozenFormat ?? options.format,
+      readOnly: true,
+      forceShare: false,
+      inOrder: true,
+      mayBeFrozen: frozenFormat !== undefined,
+    };
     return { disk: typeof source === "string" ? await openDisk(source, opening) : source };
   }
   if (typeof source !== "string" || !isNbdUri(source)) {
@@ -59,14 +54,13 @@ async function openImage({ source, format }: Image, options: BackupOptions): Pro
   return { disk, marked: disk.dirtyRanges() };
 }
 
-/** All images are open, and so locked, before the first is read: together they are of one instant. @internal */
-export async function backupImages(
+/** All images are open, and so locked, before the first is read: together they are of one instant. */
+async function storeImages(
   images: readonly Image[],
-  files: readonly (readonly [name: string, path: string])[],
+  files: readonly BackupSource[],
   repository: Repository,
   options: BackupOptions,
 ): Promise<BackupResult> {
-  if (images.length === 0) throw new SvdError("INVALID_ARGUMENT", "there is no disk to back up");
   const opened: Disk[] = [];
   return closing({ close: () => settleAll(opened.map((disk) => disk.close())) }, async () => {
     const sources: BackupSource[] = [];
@@ -75,9 +69,30 @@ export async function backupImages(
       if (source.disk !== image.source) opened.push(source.disk);
       sources.push({ ...source, part: image.name === undefined ? undefined : { name: image.name, kind: "disk" } });
     }
-    for (const [name, path] of files) sources.push({ disk: await readWhole(path), part: { name, kind: "file" } });
-    return createBackup(repository, sources, options);
+    return createBackup(repository, [...sources, ...files], options);
   });
+}
+
+/** @internal */
+export async function backupImages(
+  images: readonly Image[],
+  files: readonly (readonly [name: string, path: string])[],
+  repository: Repository,
+  options: BackupOptions,
+): Promise<BackupResult> {
+  // What can be refused is, before a snapshot is taken for it.
+  if (images.length === 0) throw new SvdError("INVALID_ARGUMENT", "there is no disk to back up");
+  checkNames(options.name, [...images.flatMap(({ name }) => name ?? []), ...files.map(([name]) => name)]);
+  const contents: BackupSource[] = [];
+  for (const [name, path] of files) contents.push({ disk: await readWhole(path), part: { name, kind: "file" } });
+  const store = (disks: readonly Image[], request: BackupOptions): Promise<BackupResult> =>
+    storeImages(disks, contents, repository, request);
+  return hereOrAtServer(
+    images.flatMap(({ source }) => (typeof source === "string" ? source : [])),
+    options,
+    () => store(images, options),
+    async (server) => (await import("./live.js")).backupLive(server, images, options, store),
+  );
 }
 
 /** Backs up a raw disk that can be read only once. @internal */

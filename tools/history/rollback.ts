@@ -1,5 +1,6 @@
 import { lstatSync } from "node:fs";
 import type { Chain } from "../../driver/chain/chain.js";
+import { followRollback } from "../../driver/chain/following.js";
 import { nameForTop } from "../../driver/chain/naming.js";
 import { inheritAttributes } from "../../driver/host/attributes.js";
 import { host } from "../../driver/host/calls.js";
@@ -91,6 +92,7 @@ export async function rollback(image: string, name: string, options: SourceOptio
     return closing(await openChain(target.path, reading), async (below) => {
       throwIfCancelled(options.signal);
       if (leftBehind === undefined) return makeTop(below).then(() => ({ name: target.name }));
+      if (chain) await followRollback(chain, below);
       // A damaged table must not keep anyone from going back.
       if (former) await recordSnapshot(former.layer, time.getTime()).catch(() => {});
       const kept = snapshotPath(disk, leftBehind);

@@ -1,5 +1,6 @@
 import { identify } from "../../driver/chain/backing-name.js";
 import { Chain } from "../../driver/chain/chain.js";
+import { followingBackups } from "../../driver/chain/following.js";
 import { LayerPool } from "../../driver/chain/layer-pool.js";
 import type { Disk } from "../../driver/disk.js";
 import { settleAll } from "../../driver/job.js";
@@ -27,7 +28,7 @@ function snapshotHere(images: (string | Disk)[], options: TakeSnapshotOptions): 
       if (chain.readOnly) throw new SvdError("READ_ONLY", "the disk is open read-only", { file: chain.path });
       chains.push(chain);
     }
-    return freezeNamed(chains, options);
+    return followingBackups(opened, () => freezeNamed(chains, options));
   });
 }
 

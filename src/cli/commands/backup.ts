@@ -40,6 +40,10 @@ export default defineCommand({
     parent: { type: "string", describe: "ID of the backup to build on (default: the latest)" },
     "allow-changes": { type: "boolean", describe: "Keep the backup even if a file was written meanwhile" },
     size: { type: "string", describe: "For the source -: fail unless the stream has this size" },
+    "guest-agent": {
+      type: "string",
+      describe: "For a disk in use: freeze its file systems for the snapshot, by this socket",
+    },
     ...CONTROL_FLAG,
     "new-top": { type: "string", implies: "control", describe: "Name of the live snapshot's new top layer" },
     ...KEY_FLAG,
@@ -49,7 +53,7 @@ export default defineCommand({
     ...PROGRESS_FLAGS,
   },
   examples: [
-    ["svd backup --name web1 vm.qcow2 /backups", "Back up a disk"],
+    ["svd backup --name web1 vm.qcow2 /backups", "Back up a disk, whether it is being served or not"],
     ["svd backup --name web1 --file web1.xml root.qcow2 data.qcow2 /backups", "Back up a machine as one version"],
     ["svd backup --name web1 --bitmap nightly nbd://host/root /backups", "Read what QEMU has marked as written"],
     ["zstd -dc disk.raw.zst | svd backup --name web1 - /backups", "Back up a raw stream"],
@@ -80,11 +84,13 @@ export default defineCommand({
     if (flags.sha256 !== undefined && (disks.length > 1 || control || bitmap))
       refuse("--sha256 is for one file or URL");
 
-    let work = async (repository: Repository): Promise<BackupResult> => {
-      if (control === undefined) return backupImages(images, files, repository, request);
-      const { backupLive } = await import("../../../tools/backup/live.js");
-      return backupLive(images, files, repository, { ...request, control, newTop: flags["new-top"] });
-    };
+    let work = (repository: Repository): Promise<BackupResult> =>
+      backupImages(images, files, repository, {
+        ...request,
+        control,
+        guestAgent: flags["guest-agent"],
+        newTop: flags["new-top"],
+      });
     if (disks.some(({ path }) => path === "-")) {
       if (isMachine) refuse("a stream cannot be part of a machine");
       refuseForStream(flags, ["format", "bitmap", "control", "sha256"]);

@@ -76,7 +76,7 @@ test("a running machine is one version, each disk incremental, and comes back in
   const server = await serve(["--socket", at("nbd"), "--control", at("ctl"), "-x", "root", "root.qcow2"], here);
   await new ControlClient(at("ctl")).addExport({ name: "data", image: at("data.qcow2") });
   const uriOf = (disk) => `nbd+unix:///${disk}?socket=${at("nbd")}`;
-  await backUp("--control", "ctl");
+  await backUp();
   await run("qemu-io", ["-f", "raw", "-c", "write -P 9 2M 4k", uriOf("data")]);
   expect((await backUp("--control", "ctl")).parts).toMatchObject([
     { name: "root", readBytes: 0 },
@@ -84,6 +84,7 @@ test("a running machine is one version, each disk incremental, and comes back in
     { name: "vm.xml", kind: "file", sizeBytes: 9 },
   ]);
   expect(await listVersions(repository)).toHaveLength(3);
+  expect(readdirSync(at()).filter((name) => /^(root|data)@backup-/.test(name))).toHaveLength(4);
 
   await restore(repository, "vm", at("back"));
   expect(readdirSync(at("back")).sort()).toEqual(["extra.qcow2", "root.qcow2", "vm.xml"]);

@@ -29,3 +29,17 @@ export function without(a: RangeSet, b: RangeSet): RangeSet {
 export function commonBytes(a: RangeSet, b: RangeSet): number {
   return combine(a, b, (inA, inB) => inA && inB).reduce((sum, bound, i) => (i % 2 ? sum + bound : sum - bound), 0);
 }
+
+/** Closes the narrowest gaps, until at most `most` ranges are left. */
+export function coarsen(set: RangeSet, most: number): RangeSet {
+  let result = set;
+  for (let gap = 1; result.length > 2 * most; gap *= 2) {
+    const [finer, coarser]: RangeSet[] = [result, []];
+    for (let i = 0; i < finer.length; i += 2) {
+      if (i > 0 && finer[i] - finer[i - 1] <= gap) coarser[coarser.length - 1] = finer[i + 1];
+      else coarser.push(finer[i], finer[i + 1]);
+    }
+    result = coarser;
+  }
+  return result;
+}

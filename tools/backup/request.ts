@@ -1,0 +1,33 @@
+import type { Disk } from "../../driver/disk.js";
+import type { CreateBackupOptions } from "../../repository/backup/create.js";
+import type { SourceOptions } from "../open.js";
+
+export interface BackupOptions extends CreateBackupOptions, Omit<SourceOptions, "forceShare"> {
+  /**
+   * Read from an NBD export only what its dirty bitmap of this name marks. The caller vouches that the bitmap has
+   * recorded every write since the backup that is built on.
+   */
+  bitmap?: string;
+  /** The control socket of the server that has the disks. Default: a server is looked for if they are in use. */
+  control?: string;
+  /** For disks that are in use: the socket of a QEMU guest agent, which freezes the file systems for the snapshot. */
+  guestAgent?: string;
+  /** @internal With `control`: the file that the guest goes on in. */
+  newTop?: string;
+}
+
+/** Several disks, and small files such as a configuration, that are one version. Each is under a name of its own. */
+export interface Machine {
+  disks: Record<string, string | Disk>;
+  /** Paths. */
+  files?: Record<string, string>;
+}
+
+/** @internal */
+export interface Image {
+  source: string | Disk;
+  /** In a machine. */
+  name?: string;
+  /** Set for a layer that a server has just frozen. */
+  frozenFormat?: SourceOptions["format"];
+}
