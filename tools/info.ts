@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { backingPath } from "../driver/chain/backing-name.js";
+import { backingPath, isWebUrl } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
 import { type IndexState, indexState } from "../driver/chain/indexing.js";
 import type { Link } from "../driver/chain/open-links.js";
@@ -153,7 +153,9 @@ async function describeAlone(path: string, options: SourceOptions): Promise<Imag
     // If the image is there, what is missing is a file that it names.
     if (!(error instanceof SvdError && error.code === "NOT_FOUND" && existsSync(path))) throw error;
     const { openBareLayer } = await import("./edit-qcow2.js");
-    return closing(await openBareLayer(path, options.forceShare ? "unlocked" : "read"), async (layer) => ({
+    // Of another format, nothing can be said without its extents.
+    const bare = await openBareLayer(path, options.forceShare ? "unlocked" : "read").catch(() => Promise.reject(error));
+    return closing(bare, async (layer) => ({
       ...(await describe({ layer, path })),
       svd: { index: await indexState([layer]), layers: 1 },
     }));
@@ -166,9 +168,11 @@ export async function info(path: string, options: SourceOptions = {}): Promise<I
   if (options.asQemu) return describeAlone(path, options);
   let chain: Chain;
   try {
-    chain = await openChain(path, { ...options, readOnly: true });
+    chain = await openChain(path, { ...options, readOnly: true, inOrder: true });
   } catch (error) {
     if (!(error instanceof SvdError) || (error.code === "DENIED" && options.confine !== undefined)) throw error;
+    // A second download would fare no better.
+    if (isWebUrl(path) && ["UNAVAILABLE", "CORRUPT", "LIMIT"].includes(error.code)) throw error;
     const top = await describeAlone(path, options);
     options.onNotice?.(error.message);
     return top;
@@ -178,7 +182,7 @@ export async function info(path: string, options: SourceOptions = {}): Promise<I
 
 /** Describes every layer of a chain, the top first. */
 export async function chainInfo(path: string, options: SourceOptions = {}): Promise<ImageInfo[]> {
-  return closing(await openChain(path, { ...options, readOnly: true }), async (chain) => {
+  return closing(await openChain(path, { ...options, readOnly: true, inOrder: true }), async (chain) => {
     const layers: ImageInfo[] = [];
     for (let i = chain.state.links.length - 1; i >= 0; i--) layers.push(await describeInChain(chain, i));
     const parents = (await foreignImages(chain.state.links[0])).slice(1);

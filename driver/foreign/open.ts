@@ -56,7 +56,9 @@ class Opening {
         const file = (await located.open(spelling))?.file;
         if (file) return files[files.push(this.#hold(file)) - 1];
       }
-      throw new SvdError("NOT_FOUND", `the extent ${name} does not exist`, { hint: "Copy it beside the descriptor." });
+      const orEncoding = /^[ -~]*$/.test(name) ? "" : " If that is not its name, save the descriptor as UTF-8.";
+      const hint = `Copy it beside the descriptor.${orEncoding}`;
+      throw new SvdError("NOT_FOUND", `the extent ${name} does not exist`, { hint });
     };
     try {
       const image = await READERS[this.format](located.file, openExtent);

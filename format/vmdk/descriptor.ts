@@ -42,7 +42,8 @@ function decode(stored: Buffer): string {
   try {
     return decodeText(bytes, { fatal: true });
   } catch {
-    const stated = /^[ \t]*encoding[ \t]*=[ \t]*"?([\w-]+)/im.exec(bytes.toString("latin1"))?.[1] ?? "windows-1252";
+    const stated =
+      /^[ \t]*encoding[ \t]*=[ \t]*"?(?!utf)(\w[\w-]*)/im.exec(bytes.toString("latin1"))?.[1] ?? "windows-1252";
     try {
       return new TextDecoder(stated).decode(bytes);
     } catch {

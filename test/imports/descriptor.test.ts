@@ -1,5 +1,6 @@
 import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { info } from "../../src/index.js";
 import { expectSameBytes, noise } from "../support/bytes.js";
 import { descriptor, readImage } from "../support/foreign.js";
 import { scratch } from "../support/scratch.js";
@@ -25,6 +26,7 @@ test.for(
     "in UTF-16": Buffer.from(`\ufeff${TEXT}`, "utf16le"),
     "in big-endian UTF-16 without a mark": Buffer.from(TEXT, "utf16le").swap16(),
     "in windows-1252": Buffer.from(`${TEXT}encoding="windows-1252"`, "latin1"),
+    "in windows-1252 that still says UTF-8": Buffer.from(`${TEXT}encoding="UTF-8"`, "latin1"),
     "in UTF-8 that still says windows-1252": `${TEXT}encoding="windows-1252"`,
     "with decomposed letters": TEXT.normalize("NFD"),
     "in upper case": TEXT.toUpperCase(),
@@ -59,6 +61,13 @@ test.for([
   ["version=1", 'encryption.keySafe="x"', "encrypted"],
 ])("'%s' changed to '%s' is refused: %s", async ([from, to, reason]) => {
   await expect(readImage(folderWith(TEXT.replace(from, to))("disk.vmdk"))).rejects.toThrow(reason);
+});
+
+test("info names a missing extent, and a file that only has the name of a VMDK is not taken for a raw disk", async () => {
+  const at = folderWith(TEXT, "other");
+  await expect(info(at("disk.vmdk"))).rejects.toThrow("the extent Büro 1.vmdk does not exist");
+  await expect(info(at("b.vmdk"))).rejects.toThrow("is not what its name says");
+  expectSameBytes(await readImage(at("b.vmdk"), { format: "raw" }), second);
 });
 
 test("confine covers extents and parents, by whatever path, and does not tell what exists outside", async () => {

@@ -25,6 +25,7 @@ import { TELLING_NAME } from "./suspect.js";
 
 /** As in a gzipped disk in a gzipped OVA. An archive can hold itself. */
 const MOST_WRAPPERS = 4;
+const PACKED_NAME = /\.(xz|gz|zstd?|bz2)$/i;
 
 function onHost(file: HostFile, confine: string | undefined): Located {
   const pathOf = (name: string): string => backingPath(file.name, `file:${name}`);
@@ -75,8 +76,12 @@ async function identify(file: HostFile, name: string, options: ImportOptions): P
   if (format !== undefined || found !== "raw") return format ?? found;
   if (/\.vmdk$/i.test(name) && TELLING_NAME.test(name) && (await isLongDescriptor(file))) return "vmdk";
   const asRaw = "and is taken as raw; -f raw says so";
-  if (TELLING_NAME.test(name)) onNotice?.(`${file.name}: is not what its name says, or is damaged, ${asRaw}`);
-  else if (!file.isDevice && (await isFixedVhd(file))) {
+  if (TELLING_NAME.test(name)) {
+    const reason = "is not what its name says, or is damaged";
+    // A browser may have unpacked it, and kept the name.
+    if (file.writable || PACKED_NAME.test(name)) onNotice?.(`${file.name}: ${reason}, ${asRaw}`);
+    else throw new SvdError("CORRUPT", reason, { hint: "If it is a raw disk, state -f raw." });
+  } else if (!file.isDevice && (await isFixedVhd(file))) {
     onNotice?.(`${file.name}: ends as a fixed VHD does, which -f vpc reads, ${asRaw}`);
   }
   return found;
@@ -122,7 +127,7 @@ async function importFrom(source: Located, path: string, request: ImportOptions)
         throw new SvdError("LIMIT", `it is packed more than ${MOST_WRAPPERS} times`);
       if (isPacking(format)) {
         if (!options.isTop) throw new SvdError("UNSUPPORTED", `a backing file cannot be packed with ${format}`);
-        name = name.replace(/\.(xz|gz|zstd?|bz2)$/i, "");
+        name = name.replace(PACKED_NAME, "");
         const inOrder = options.inOrder && options.format === undefined && !TELLING_NAME.test(name);
         const { openUnpacked } = await import("./unpacked.js");
         located = { ...located, file: await openUnpacked(located.file, format, { ...options, inOrder }) };

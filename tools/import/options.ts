@@ -8,7 +8,7 @@ export interface DownloadOptions {
   sha256?: string;
   /** The most bytes that a packed source may unpack to. Default: 1,000 times its size, and at least 8 GiB. */
   unpackLimit?: number;
-  /** @internal A raw disk will be read once, in order, and to its end, so it can be unpacked without a copy. */
+  /** @internal A raw disk will be read in order and to its end, if at all, so it can be unpacked without a copy. */
   inOrder?: boolean;
   /** @internal Do as qemu-img does: probe an NBD export too, unpack nothing, and write into a target that exists. */
   asQemu?: boolean;

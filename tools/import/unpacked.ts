@@ -11,6 +11,7 @@ import { cutShort, type PackedFile, type Packing, xzSize, zstdSize } from "../..
 import { PROBE_BYTES, probeFormat } from "../../format/probe.js";
 import { formatSize } from "../../format/size-text.js";
 import { GiB, MiB } from "../../format/units.js";
+import type { DownloadOptions } from "./options.js";
 import { readThrough, spool } from "./spool.js";
 
 // An empty disk packs as well as a bomb does, so only size tells them apart. A file that states its size is refused
@@ -20,11 +21,7 @@ const ALWAYS_ALLOWED = { stated: 64 * GiB, unstated: 8 * GiB };
 /** How far a reader may look back, as its parallel requests do. */
 const WINDOW_BYTES = 16 * MiB;
 
-export interface UnpackOptions extends JobOptions {
-  unpackLimit?: number;
-  /** A raw disk will be read once, in order, and to its end. */
-  inOrder?: boolean;
-}
+type UnpackOptions = DownloadOptions & JobOptions;
 
 /** Refuses `size` bytes from a source that has only `sourceBytes` to show for them. */
 export function checkGrowth(size: number, sourceBytes: number, isStated: boolean, options: UnpackOptions): void {

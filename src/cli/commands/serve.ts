@@ -5,6 +5,7 @@ import type { ExportRequest } from "../../../server/exports.js";
 import { startServer } from "../../../server/serve.js";
 import { defineCommand } from "../command.js";
 import { startLean, withoutOptimising } from "../engine.js";
+import { DOWNLOAD_FLAGS } from "../flags.js";
 import { SERVE_FLAGS, serveOptions } from "../serve-flags.js";
 import { repositoryOpener, resolveServed, SERVE_REPOSITORY_FLAGS } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
@@ -25,7 +26,7 @@ function forEachImage(images: string[], given: string[] | undefined, flag: strin
 export default defineCommand({
   usage: "IMAGE...",
   operands: [0, Number.POSITIVE_INFINITY],
-  flags: { ...SERVE_FLAGS, ...SERVE_REPOSITORY_FLAGS },
+  flags: { ...SERVE_FLAGS, ...SERVE_REPOSITORY_FLAGS, ...DOWNLOAD_FLAGS },
   examples: [
     ["svd serve --vhost-user disk.sock top.qcow2", "Serve a chain to a guest until Ctrl-C"],
     ["svd serve --socket disk.sock top.qcow2", "Serve it over NBD"],
@@ -40,6 +41,9 @@ export default defineCommand({
       return 0;
     }
     if (images.length === 0 && flags.control === undefined) refuse("name an image, or a --control socket to add some");
+    if (flags.sha256 !== undefined && (images.length !== 1 || flags.repo || flags.control)) {
+      refuse("--sha256 is for one file or URL, served without --control");
+    }
     if (flags.overlay !== undefined && images.length !== 1) refuse("--overlay is for one image");
     const options = { ...sourceOptions(flags, job), ...serveOptions(flags) };
     const names = exportNames(images, flags["export-name"]);
