@@ -161,8 +161,9 @@ export class Exports {
       if (chain && !chain.readOnly && !throwaway && !isUrl(image)) {
         // Later, so that it does not hold up the first request.
         setImmediate(() => healInBackground(chain, served.ending.signal, this.options.onNotice));
-        served.door = new Door(chain, (socket) => this.onCommand(socket), this.options.onNotice);
-        await served.door.follow();
+        if (!this.options.asQemu)
+          served.door = new Door(chain, (socket) => this.onCommand(socket), this.options.onNotice);
+        await served.door?.follow();
       }
       return served;
     });

@@ -12,9 +12,6 @@ import type { Daemon } from "./daemon.js";
 const SHORTEST_SECONDS = 0.01;
 /** The longest that a timer can be set for is under 25 days. */
 const LONGEST_SECONDS = 24 * 86_400;
-/** A prune rewrites the top's index. Where that takes longer than this, it waits for more snapshots to take along. */
-const QUICK_PRUNE_MS = 2000;
-const REST_FOR_PRUNE = 5;
 
 const hasChanged = ({ top }: Chain): boolean => top.format === "qcow2" && (top.tables?.l1.size ?? 0) > 0;
 
@@ -24,8 +21,7 @@ export class Scheduler {
   readonly #rules: Retention | undefined;
   readonly #stop = new AbortController();
   readonly #running: Promise<void>;
-  /** For the disks that may have snapshots to lose, when to see to that. */
-  readonly #pruneAt = new WeakMap<Served, number>();
+  /** The disks that have been thinned out since their last snapshot. */
   readonly #pruned = new WeakSet<Served>();
   /** The trouble that each subject was last reported to have. */
   readonly #troubles = new WeakMap<object, string>();
@@ -94,8 +90,8 @@ export class Scheduler {
   }
 
   #prune(served: Served, chain: Chain): void {
-    const [rules, startedAt] = [this.#rules, performance.now()];
-    if (!rules || this.#pruned.has(served) || startedAt < (this.#pruneAt.get(served) ?? 0)) return;
+    const rules = this.#rules;
+    if (!rules || this.#pruned.has(served)) return;
     this.#daemon.jobs.whenIdle(served, async (signal) => {
       this.#pruned.add(served);
       try {
@@ -114,8 +110,6 @@ export class Scheduler {
         this.#daemon.jobs.failures++;
         this.#report(chain, "a scheduled prune failed", error);
       }
-      const tookMs = performance.now() - startedAt;
-      if (tookMs > QUICK_PRUNE_MS) this.#pruneAt.set(served, performance.now() + REST_FOR_PRUNE * tookMs);
     });
   }
 

@@ -26,9 +26,10 @@ async function s3Environment() {
 const GUIDES = {
   "README.md": {},
   "docs/commands.md": {},
+  "docs/snapshots.md": { layers: ["vm.qcow2"], same: ["vm@by-hand.qcow2"] },
   "docs/chains.md": { layers: ["monday.qcow2"], same: ["monday.qcow2", "thursday.qcow2"] },
-  "docs/serving.md": { layers: ["monday.qcow2"], same: ["monday.qcow2", "wednesday.qcow2"] },
-  "docs/control-api.md": { layers: ["monday.qcow2"], same: ["tuesday.qcow2"] },
+  "docs/serving.md": { layers: ["monday.qcow2"], same: ["monday.qcow2"] },
+  "docs/control-api.md": { layers: ["monday.qcow2"], same: ["monday.qcow2", "monday@first.qcow2"] },
   "docs/qcow2-features.md": { layers: ["disk.qcow2"], same: ["disk.qcow2"] },
   "docs/importing.md": {
     layers: ["original.qcow2"],

@@ -6,7 +6,7 @@ import { openBitmap } from "../../driver/chain/dirty-bitmaps.js";
 import { settleAll } from "../../driver/job.js";
 import { SLOT } from "../../format/svd/recovery-log.js";
 import { KiB, MiB } from "../../format/units.js";
-import { check, create, openDisk, snapshot, stream } from "../../src/index.js";
+import { check, create, openDisk, prune, snapshot, stream, takeSnapshot } from "../../src/index.js";
 import { closing } from "../../tools/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { attempt, attemptSvd, svd } from "../support/process.js";
@@ -73,6 +73,17 @@ const SCENARIOS = {
   "writes to a data file": [byQemu("data_file=FOLDER/data"), withFlushes],
   "writes to a version 2 image, which has no log": [byQemu("compat=0.10", written), withFlushes],
   "a snapshot": [byQemu("cluster_size=16k", withBitmap), beside((disk, at) => snapshot(disk, at("2")))],
+  "a named snapshot, and a prune that merges the top into it": [
+    byQemu("cluster_size=16k", written, withBitmap),
+    beside((disk) => takeSnapshot(disk, { name: "a" }).then(() => prune(disk, { names: ["a"] }))),
+  ],
+  "a prune that merges one snapshot into another": [
+    byQemu("cluster_size=16k", written),
+    beside(async (disk) => {
+      for (const name of ["a", "b"]) await takeSnapshot(disk, { name });
+      await prune(disk, { keepLast: 1 });
+    }),
+  ],
   "a stream": [byQemu("cluster_size=64k", withBitmap), beside((disk) => stream(disk))],
   "a clean stop": [
     byQemu("cluster_size=16k", withBitmap),

@@ -2,7 +2,6 @@
 // Before the first write it gives up its own, so nobody can take a half-merged layer for the snapshot that it was.
 import { fstatSync } from "node:fs";
 import { dirname } from "node:path";
-import { nameForTop } from "../../driver/chain/naming.js";
 import type { Link } from "../../driver/chain/open-links.js";
 import { inheritAttributes } from "../../driver/host/attributes.js";
 import { host } from "../../driver/host/calls.js";
@@ -18,7 +17,8 @@ import { readLayerRecord } from "../../format/svd/layer-record.js";
 import { alignDown } from "../../format/units.js";
 import { realPlace } from "../top-note.js";
 import type { Past } from "./folder.js";
-import { addName, removeName, syncFolderOf } from "./links.js";
+import { removeName, syncFolderOf } from "./links.js";
+import { moveLayer } from "./move-layer.js";
 import { roleOf, spentPath } from "./names.js";
 
 /** Whether the file of `past`, which is `lower`, can stand in for `child`. No other name may lead to either. */
@@ -33,16 +33,7 @@ export function canAbsorb(disk: string, past: Past, { layer: lower }: Link, { la
 
 async function giveUpName(rework: Rework, position: number, disk: string, past: Past): Promise<string> {
   const spent = spentPath(disk, past.name);
-  const { links } = rework;
-  const { layer, path } = links[position];
-  if (realPlace(path) !== spent) {
-    addName(past.path, spent);
-    await syncFolderOf(disk);
-    const name = nameForTop(realPlace(links[position + 1].path), links.slice(0, position + 2), spent);
-    const below = [...links.slice(0, position), { layer, path: spent }];
-    await rework.relink(await rework.qcow2WriterOf(position + 1), { links: below, name, format: layer.format });
-    layer.file?.renamedTo(spent);
-  }
+  if (realPlace(rework.links[position].path) !== spent) await moveLayer(rework, position, past.path, spent);
   if (!past.spent) removeName(past.path);
   await syncFolderOf(disk);
   return spent;

@@ -4,7 +4,6 @@ import { existsSync, statSync } from "node:fs";
 import { basename, dirname, extname } from "node:path";
 import { identify } from "../../driver/chain/backing-name.js";
 import type { Chain } from "../../driver/chain/chain.js";
-import { nameForTop } from "../../driver/chain/naming.js";
 import { host } from "../../driver/host/calls.js";
 import { updateRecord } from "../../driver/qcow2/record.js";
 import { Rework } from "../../driver/reshape/rework.js";
@@ -17,19 +16,12 @@ import { followNotes, notePath, realPlace } from "../top-note.js";
 import { Folder, type Image } from "./folder.js";
 import { keeperOfName } from "./freeze.js";
 import { addName, freeName, removeName, syncFolderOf } from "./links.js";
+import { moveLayer } from "./move-layer.js";
 import { checkSnapshotName, roleOf, snapshotPath, timeName, waitingPath } from "./names.js";
 
 export interface AdoptResult {
   /** Oldest first; the top is last. */
   renamed: { from: string; to: string }[];
-}
-
-interface Move {
-  image: Image;
-  from: string;
-  to: string;
-  /** When its note was written. */
-  time: Date;
 }
 
 const positionOf = (chain: Chain, image: Image | undefined): number =>
@@ -46,32 +38,16 @@ function nameFor(disk: string, from: string, time: Date): string {
   }
 }
 
-/** Gives the file its new name too, and points the clones in the folder there. */
-async function beginMove(
+async function repointClones(
   chain: Chain,
   folder: Folder,
-  { image, from, to }: Move,
+  image: Image,
+  to: string,
   options: SourceOptions,
 ): Promise<void> {
-  addName(from, to);
-  await syncFolderOf(to);
   for (const clone of folder.images.filter((each) => each.parent === image && positionOf(chain, each) < 0)) {
-    const backing = basename(to);
-    await rebase(clone.paths[0], { ...options, backing, backingFormat: "qcow2", unsafe: true });
+    await rebase(clone.paths[0], { ...options, backing: basename(to), backingFormat: "qcow2", unsafe: true });
   }
-}
-
-function relink({ chain, job }: ChainJob, position: number, { to, time }: Move): Promise<void> {
-  const work = async (rework: Rework): Promise<void> => {
-    const { links } = rework;
-    const { layer } = await rework.qcow2WriterOf(position);
-    await updateRecord(layer, { frozenAtMs: time.getTime() });
-    const name = nameForTop(realPlace(links[position + 1].path), links.slice(0, position + 2), to);
-    const below = [...links.slice(0, position), { layer, path: to }];
-    await rework.relink(await rework.qcow2WriterOf(position + 1), { links: below, name, format: layer.format });
-    layer.file.renamedTo(to);
-  };
-  return Rework.run(chain, job, work, "none");
 }
 
 async function moveLayers(main: ChainJob, disk: string, options: SourceOptions): Promise<AdoptResult["renamed"]> {
@@ -86,9 +62,11 @@ async function moveLayers(main: ChainJob, disk: string, options: SourceOptions):
   const images = new Map(folder.images.map((image) => [image.id, image]));
   const [renamed, start] = [[] as AdoptResult["renamed"], positionOf(chain, folder.disk)];
   if (folder.disk && start < 0) {
-    const move = { image: folder.disk, from: disk, to: `${disk}.outdated`, time: new Date() };
-    await beginMove(chain, folder, move, options);
-    renamed.push({ from: disk, to: move.to });
+    const to = `${disk}.outdated`;
+    addName(disk, to);
+    await syncFolderOf(disk);
+    await repointClones(chain, folder, folder.disk, to, options);
+    renamed.push({ from: disk, to });
   }
   for (const [position, { layer }] of [...chain.state.links.entries()].slice(Math.max(0, start), -1)) {
     const image = images.get(layer.file?.descriptor.state.id ?? "");
@@ -97,11 +75,14 @@ async function moveLayers(main: ChainJob, disk: string, options: SourceOptions):
     const time = statSync(notePath(from)).mtime;
     const to =
       image.paths.find((path) => roleOf(disk, path)) ?? snapshotPath(disk, freeName([disk], nameFor(disk, from, time)));
-    const move = { image, from, to, time };
     // Only now, since it makes the note younger.
     await shortenNote(disk, { path: chain.path, format: "qcow2" });
-    await beginMove(chain, folder, move, options);
-    await relink(main, position, move);
+    const move = async (rework: Rework): Promise<void> => {
+      await moveLayer(rework, position, from, to);
+      await updateRecord(rework.qcow2At(position), { frozenAtMs: time.getTime() });
+    };
+    await Rework.run(chain, main.job, move, "none");
+    await repointClones(chain, folder, image, to, options);
     renamed.push({ from, to });
     if (from === disk) continue;
     if (from !== to) removeName(from);

@@ -61,7 +61,6 @@ export default defineCommand({
     }
     if (await runInternalSnapshot(invocation)) return 0;
     const options = servedOptions(flags, job);
-    if (options.asQemu && operands.length === 1) refuse("give one of -l, -c, -a and -d");
     if (!isNamed && operands.length > 1) await moveToNewTops(operands, options);
     else {
       const taken = await takeSnapshot(operands, { ...options, name, guestAgent });

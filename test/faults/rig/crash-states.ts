@@ -5,7 +5,7 @@ const SECTOR = 512;
 const isFlush = ({ type }) => type === "sync" || type === "syncFolder" || type === "failedSync";
 
 /** The changes before `moment` that are not durable. Like Linux, it never retries those that a failed flush met. */
-function pendingAt(log, moment) {
+export function pendingAt(log, moment) {
   const [pending, forgotten] = [new Map(), []];
   for (const [i, event] of log.slice(0, moment).entries()) {
     if (!isFlush(event)) {

@@ -39,7 +39,8 @@ export class Recorder {
     for (const name of Object.keys(real)) host[name] = this.#fallible(name, calls[name]);
     fs.fstatSync = (fd, options) => {
       const stats = fstatSync(fd, options);
-      if (!options?.bigint) return stats;
+      // Nor is it shown the second name.
+      if (!options?.bigint) return Object.assign(stats, { nlink: stats.nlink - 1 });
       const time = BigInt(2 * (this.#times.get(Number(stats.ino)) ?? 0) + 1);
       return Object.assign(stats, { mtimeNs: time, ctimeNs: time });
     };
