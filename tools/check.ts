@@ -85,7 +85,11 @@ async function checkOnce(path: string, options: CheckOptions): Promise<Outcome> 
   return closing(await openSubject(path, options), async (subject) => {
     const layer = subject instanceof Chain ? subject.top : subject;
     if (layer.format !== "qcow2")
-      throw new Uncheckable("UNSUPPORTED", "a raw image has nothing to check", { file: path });
+      throw new Uncheckable(
+        "UNSUPPORTED",
+        layer.format === "raw" ? "a raw image has nothing to check" : "only qcow2 can be checked",
+        { file: path },
+      );
     const index: IndexVerdict =
       subject instanceof Chain ? await verifyIndex(subject.state.stack, options) : { state: "none" };
     const { header } = layer;

@@ -2,7 +2,7 @@
 // disks of running machines show too.
 
 import { readdirSync, statSync } from "node:fs";
-import { backingPath, confinedPath, isUrl } from "../driver/chain/backing-name.js";
+import { backingPath, confinedPath, isUrl, splitMember } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
 import { allLocations, holdsData } from "../driver/chain/stack.js";
 import { fileId } from "../driver/host/descriptor.js";
@@ -104,7 +104,8 @@ async function findNodes(folder: string, options: TreeOptions): Promise<Node[]> 
   const { confine, signal, onProgress, onNotice } = options;
   const nodes = new Map<string, Node>();
   const load = async (path: string, format: ImageFormat | undefined): Promise<Node> => {
-    const id = fileId(statSync(path, { bigint: true }));
+    const [file, member = ""] = splitMember(path);
+    const id = `${fileId(statSync(file, { bigint: true }))}#${member}`;
     const node = nodes.get(id) ?? { report: { filename: path, top: true }, children: [], data: [], mapped: [] };
     if (nodes.has(id)) return node;
     nodes.set(id, node);
@@ -141,7 +142,7 @@ async function findNodes(folder: string, options: TreeOptions): Promise<Node[]> 
     }
     try {
       const path = backingPath(node.report.filename, name);
-      if (confine !== undefined) confinedPath(confine, path);
+      if (confine !== undefined) confinedPath(confine, splitMember(path)[0]);
       node.parent = await load(path, parseFormat(format));
     } catch (thrown) {
       throwIfCancelled(signal);

@@ -136,7 +136,10 @@ export class Rework implements Paced {
     const { layer, path } = this.links[position];
     const known = layer === this.#shape.writer.layer ? this.#shape.writer : this.#thawed.get(layer);
     if (known) return known;
-    if (!layer.file) throw new SvdError("READ_ONLY", "a remote base cannot be written to", { file: path });
+    if (!layer.file) {
+      const kind = layer.format === "raw" ? "remote" : layer.format;
+      throw new SvdError("READ_ONLY", `a ${kind} base cannot be written to`, { file: path });
+    }
     if (this.chain.pool.users(layer) > 1) {
       throw new SvdError("LOCKED", "the image is in use: another export reads it", { file: path });
     }

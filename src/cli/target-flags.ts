@@ -25,8 +25,8 @@ export const SNAPSHOT_FLAG = {
 
 /** qemu-img's default must stay, but nobody who names a file so wants it. */
 export function noticeRawByDefault(path: string, flag: string, { onNotice }: JobOptions): void {
-  if (/\.qcow2$/i.test(path))
-    onNotice?.(`${path}: this is a raw image, in spite of its name; pass ${flag} qcow2 for qcow2`);
+  const named = /\.(qcow2|vmdk|vhd)$/i.exec(path)?.[1].toLowerCase();
+  if (named) onNotice?.(`${path}: this is a raw image, in spite of its name; pass ${flag} ${named} for ${named}`);
 }
 
 /** Reads `ID_OR_NAME`, or `snapshot.id=ID,snapshot.name=NAME`. */

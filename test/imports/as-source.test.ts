@@ -41,6 +41,7 @@ test.for(["disk.vmdk", "vm.ova#2"])("%s runs under an overlay, while stream fini
   await makeForeign(at, "vmdk subformat=streamOptimized", CONTENT);
   await run("tar", ["cf", "vm.ova", "first.vmdk", "disk.vmdk"], { cwd: at() });
   await snapshot(at(base), at("top"));
+  expect(await svd(["tree", at()])).toContain(`${base}  (vmdk)`);
   const server = await startDaemonHere(at, { top: "top", old: [base, { readOnly: true }] });
   expectSameBytes(await readExport(server.uri("old")), CONTENT);
   const model = Buffer.from(CONTENT);
