@@ -1,7 +1,7 @@
 import { fstatSync } from "node:fs";
 import { resolve } from "node:path";
 import type { LayerPool } from "../driver/chain/layer-pool.js";
-import { replaceThreadPool } from "../driver/host/calls.js";
+import { useIoUring } from "../driver/host/calls.js";
 import { linux } from "../driver/host/syscalls.js";
 import { settleAll } from "../driver/job.js";
 import { once } from "../driver/once.js";
@@ -103,8 +103,7 @@ export async function startServer(
   const stopControl = async (): Promise<void> => (await control?.catch(() => undefined))?.close();
   const close = once(() => settleAll([stopControl(), exports.close(), nbd.close()]));
   try {
-    if (linux && !options.threadsOnly)
-      replaceThreadPool((await import("../driver/host/ring-transfers.js")).ringTransfers);
+    if (!options.threadsOnly) await useIoUring();
     for await (const request of requests) await exports.add(request);
     const addresses = addressesOf(options, exports.all());
     // Before anyone can connect, or a guest that comes back would be told that its export is gone.

@@ -1,5 +1,6 @@
 import type { Chain } from "../driver/chain/chain.js";
 import type { Range } from "../driver/disk.js";
+import { allocateAligned } from "../driver/host/aligned-buffers.js";
 import { inParallel, settleAll, throwIfCancelled } from "../driver/job.js";
 import { alignDown, MiB, SECTOR_SIZE } from "../format/units.js";
 import type { Place } from "./survey/content.js";
@@ -88,7 +89,7 @@ export async function compareChains(first: Chain, second: Chain, options: Compar
   let done = 0;
   await inParallel(piecesToRead(), LANES, async ({ offset, length }, lane) => {
     throwIfCancelled(signal);
-    buffers[lane] ??= sizes.map(() => Buffer.allocUnsafeSlow(PIECE_BYTES));
+    buffers[lane] ??= sizes.map(() => allocateAligned(PIECE_BYTES));
     const [a, b] = buffers[lane].map((buffer) => buffer.subarray(0, length));
     await settleAll([readPadded(first, offset, a), readPadded(second, offset, b)]);
     if (!a.equals(b)) note("content", offset + firstUnlikeSector(a, b));

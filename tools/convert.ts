@@ -9,7 +9,8 @@ import { SvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
 import { isForeign, probeFormat } from "../format/probe.js";
 import { KiB, MiB, SECTOR_SIZE } from "../format/units.js";
-import { type CopyOptions, copyDisk, PIECE_BYTES } from "./copy/copy-disk.js";
+import { type CopyOptions, copyDisk } from "./copy/copy-disk.js";
+import { prepareOverlap } from "./copy/overlap.js";
 import { concatenate, holdsBitmaps, openSource, type SnapshotOption, salvaging } from "./copy/sources.js";
 import { type Sink, streamDisk } from "./copy/stream-out.js";
 import { makeImage, refuseOwnSource } from "./new-image/make-image.js";
@@ -107,14 +108,14 @@ async function copyData(source: Source, target: Disk, targetIsZero: boolean, req
   const geometry = top?.format === "qcow2" ? top.geometry : undefined;
   const granuleSize = geometry?.granuleSize ?? 1;
   const below = layers.at(-2);
-  // Copying is twice as fast on the core whose cache holds the bytes as it is in the thread pool.
-  for (const file of top?.files ?? []) file.inlineWriteBytes = PIECE_BYTES;
+  const overlap = !request.compress && (await prepareOverlap(top?.files ?? [], source.size));
   const options: CopyOptions = {
     ...request,
     targetIsZero,
     sparseBytes: sparseBytes && Math.max(sparseBytes, granuleSize),
     blockBytes: backing ? 1 : granuleSize,
     lanes: request.parallel,
+    overlap,
     content:
       backing && below
         ? overlayContent(source, request.existing ? source.size : below.size, request)

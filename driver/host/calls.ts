@@ -4,6 +4,7 @@ import * as fs from "node:fs";
 import { constants } from "node:os";
 import { promisify } from "node:util";
 import { errnoOf } from "../../format/error.js";
+import { once } from "../once.js";
 import { type FallocateMode, linux } from "./syscalls.js";
 
 const O_TMPFILE = 0x40_0000 | fs.constants.O_DIRECTORY;
@@ -30,8 +31,6 @@ export interface HostCalls {
   syncFolder(path: string): Promise<void>;
 }
 
-export type Transfers = Pick<HostCalls, "read" | "write">;
-
 function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
   return (fd, buffer, start, length, position) =>
     new Promise((resolve, reject) => {
@@ -41,17 +40,17 @@ function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
     });
 }
 
-const threadPool: Transfers = { read: transfer(fs.read), write: transfer(fs.write) };
+const threadPool = { read: transfer(fs.read), write: transfer(fs.write) };
 let transfers = threadPool;
 
-/** Whether io_uring has been asked for. */
-export function isThreadPoolReplaced(): boolean {
-  return transfers !== threadPool;
-}
+/** Sends the reads and writes that may wait through io_uring from now on, if it can be had. Returns whether it can. */
+export const useIoUring: () => Promise<boolean> = once(async () => {
+  if (linux) transfers = (await import("./ring-transfers.js")).ringTransfers(threadPool) ?? threadPool;
+  return usesIoUring();
+});
 
-/** From now on, reads and writes that may wait go through what `open` returns, if anything. It is called once at most. */
-export function replaceThreadPool(open: (fallback: Transfers) => Transfers | undefined): void {
-  if (transfers === threadPool) transfers = open(threadPool) ?? { ...threadPool };
+export function usesIoUring(): boolean {
+  return transfers !== threadPool;
 }
 
 // Calls that take a path are looked up when they are made, since the CLI wraps them for names that are not UTF-8.

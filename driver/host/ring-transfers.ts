@@ -1,7 +1,6 @@
 // Reads and writes that wait for a disk in io_uring, so that as many can be under way as the guests have asked for.
 // The thread pool has four threads.
 import { KiB } from "../../format/units.js";
-import type { Transfers } from "./calls.js";
 import { IoUring, OP_READ, OP_WRITE } from "./io-uring.js";
 import { bufferAddress } from "./libc.js";
 import { awaitInput, watchInput } from "./readiness.js";
@@ -10,7 +9,8 @@ const MOST_CALLS = 512;
 /** Copying more than this from the page cache would hold up the event loop. */
 const INLINE_BYTES = 256 * KiB;
 
-type Transfer = Transfers["read"];
+type Transfer = (fd: number, buffer: Buffer, start: number, length: number, position: number) => Promise<number>;
+type Transfers = Record<"read" | "write", Transfer>;
 
 /** What the ring has no room for, or fails at, goes to `fallback`, which also puts an error in Node's words. */
 export function ringTransfers(fallback: Transfers): Transfers | undefined {

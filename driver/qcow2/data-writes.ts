@@ -1,8 +1,10 @@
 // Guest writes: in place where the file owns the cluster, and copy-on-write elsewhere. The caller holds an
 // exclusive lock on every cluster touched, so two writes never both copy one up.
+
 import { ALL_SUBCLUSTERS, type L2Entry, Run, subclusterMask } from "../../format/qcow2/table-entry.js";
 import { alignDown, alignUp, isZero, KiB, MiB, SECTOR_SIZE } from "../../format/units.js";
 import { advance, type Disk } from "../disk.js";
+import { allocateAligned } from "../host/aligned-buffers.js";
 import type { Slice } from "../slice-cache.js";
 import type { Allocation, Allocator } from "./allocator.js";
 import type { Qcow2Layer } from "./layer.js";
@@ -104,7 +106,7 @@ export class DataWrites {
 
     const hostOffset = this.#allocator.tryAllocate((place) => {
       if (length === clusterSize) return file.tryWrite(place.hostOffset, source, start, length, true);
-      inlineCluster ??= Buffer.allocUnsafeSlow(INLINE_CLUSTER_BYTES);
+      inlineCluster ??= allocateAligned(INLINE_CLUSTER_BYTES);
       if (!view.tryRead?.(clusterOffset, inlineCluster, 0, clusterSize)) return false;
       if (place.fresh && isZero(inlineCluster, 0, clusterSize)) {
         return (
@@ -229,7 +231,7 @@ export class DataWrites {
     else {
       const spares = spareBuffers.get(clusterSize) ?? [];
       spareBuffers.set(clusterSize, spares);
-      const cluster = spares.pop() ?? Buffer.allocUnsafeSlow(clusterSize);
+      const cluster = spares.pop() ?? allocateAligned(clusterSize);
       const visibleEnd = Math.max(start, Math.min(end, view.size - clusterOffset));
       await view.read(clusterOffset + start, cluster.subarray(start, visibleEnd));
       cluster.fill(0, visibleEnd, end);

@@ -1,7 +1,9 @@
 // Takes a job through a disk piece by piece, each piece locked against the guest.
+
 import { alignDown, MiB } from "../../format/units.js";
 import { Interrupted } from "../chain/maintenance.js";
 import type { Range } from "../disk.js";
+import { allocateAligned } from "../host/aligned-buffers.js";
 import { shareEventLoop } from "../host/event-loop.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../job.js";
 import { Pace } from "./pace.js";
@@ -66,7 +68,7 @@ export async function sweep(rework: Rework, job: Sweep, options: SweepOptions): 
   // What was copied just before an interruption may not have been paid for.
   await pace.rest(0);
   await inParallel(piecesOf(job, cursor.offset, options), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
-    buffers[lane] ??= sparePieces.pop() ?? Buffer.allocUnsafeSlow(PIECE_BYTES);
+    buffers[lane] ??= sparePieces.pop() ?? allocateAligned(PIECE_BYTES);
     const copiedBytes = await rework.exclusively(piece.offset, piece.offset + PIECE_BYTES, () =>
       job.copy(piece, buffers[lane], pace),
     );

@@ -3,7 +3,7 @@
 // Guest memory can change at any moment. A read may go straight into it, and `tryWrite` may take from it. All else
 // works on a copy, so that what was checked is what is used.
 import type { DeferredReads, Disk } from "../../driver/disk.js";
-import { borrowAligned, returnAligned } from "../../driver/host/aligned-buffers.js";
+import { allocateAligned, borrowAligned, returnAligned } from "../../driver/host/aligned-buffers.js";
 import { GiB, KiB, MiB, SECTOR_SIZE } from "../../format/units.js";
 import { MAX_RINGS } from "../../format/vhost-user/messages.js";
 import {
@@ -35,8 +35,8 @@ export const STEP_BYTES = 1 * MiB;
 
 const HEADER_BYTES = REQUEST_HEADER.size;
 const { type: TYPE, sector: SECTOR } = REQUEST_HEADER.offsets;
-const scratch = Buffer.allocUnsafeSlow(INLINE_STEP_BYTES);
-const scratchFields = new DataView(scratch.buffer);
+const scratch = allocateAligned(INLINE_STEP_BYTES);
+const scratchFields = new DataView(scratch.buffer, scratch.byteOffset);
 
 /** In place of a status: the request is sound, and needs `execute`. */
 export const MUST_WAIT = -1;

@@ -1,7 +1,7 @@
 // Moves one guest's requests from its rings to the disk, and the answers back. What the disk can do without waiting is
 // answered on the spot; any other request finishes in its own time. After a turn's worth of work, other guests get theirs.
 import { setTimeout as sleep } from "node:timers/promises";
-import { isThreadPoolReplaced } from "../../driver/host/calls.js";
+import { usesIoUring } from "../../driver/host/calls.js";
 import { isWorkWaiting } from "../../driver/host/event-loop.js";
 import { ReadBatch } from "../../driver/host/read-batch.js";
 import { type SvdError, toSvdError } from "../../format/error.js";
@@ -21,7 +21,7 @@ const BATCH_COST = 112 * KiB;
 const RETRY_MS = 500;
 
 /** All guests use these in turn. */
-const readBatch = isThreadPoolReplaced() ? ReadBatch.open() : undefined;
+const readBatch = usesIoUring() ? ReadBatch.open() : undefined;
 const batch: (BlockRequest | undefined)[] = [];
 
 function onMissed(index: number): void {

@@ -1,8 +1,9 @@
 // Reads run ahead in several lanes while writes take turns, so that the target is laid out in the guest's order.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Disk, Range } from "../../driver/disk.js";
+import { allocateAligned } from "../../driver/host/aligned-buffers.js";
 import { shareEventLoop } from "../../driver/host/event-loop.js";
-import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
+import { inParallel, type JobOptions, settleAll, throwIfCancelled } from "../../driver/job.js";
 import { alignDown, alignUp, GiB, isZero, MiB } from "../../format/units.js";
 import { type Content, contentOf, type Source } from "../survey/content.js";
 
@@ -27,6 +28,8 @@ export interface CopyOptions extends JobOptions {
   lanes?: number;
   /** Let writes overtake each other. */
   outOfOrder?: boolean;
+  /** Begin writes in order, but without waiting for the last, so that another core always has one to make. */
+  overlap?: boolean;
   bytesPerSecond?: number;
   /** Replaces plain writes. It runs ahead with the reads, and what it returns runs in turn. Threads can share `bytes`. */
   prepareWrite?: (offset: number, bytes: Buffer) => Promise<Write>;
@@ -69,15 +72,19 @@ async function* piecesOf(source: Source, options: CopyOptions): AsyncGenerator<C
 }
 
 /** The runs of blocks that are all zero, and of those that are not. */
-function* runsIn(offset: number, bytes: Buffer, blockBytes: number): Generator<Content> {
-  const blockEnd = (at: number): number =>
-    Math.min(bytes.length, alignDown(offset + at, blockBytes) + blockBytes - offset);
-  for (let start = 0, end = 0; start < bytes.length; start = end) {
-    const zero = isZero(bytes, start, blockEnd(start));
-    do end = blockEnd(end);
-    while (end < bytes.length && isZero(bytes, end, blockEnd(end)) === zero);
-    yield { offset: offset + start, length: end - start, zero };
+function runsIn(offset: number, bytes: Buffer, blockBytes: number): Content[] {
+  const runs: Content[] = [];
+  let last: Content | undefined;
+  for (let start = 0, end = blockBytes - (offset % blockBytes); start < bytes.length; start = end, end += blockBytes) {
+    const length = Math.min(end, bytes.length) - start;
+    const zero = bytes[start] === 0 && isZero(bytes, start, start + length);
+    if (last?.zero === zero) last.length += length;
+    else {
+      last = { offset: offset + start, length, zero };
+      runs.push(last);
+    }
   }
+  return runs;
 }
 
 /** Returns a function that waits until so many more bytes are due. */
@@ -98,11 +105,12 @@ export async function copyDisk(source: Source, target: Disk, options: CopyOption
   const buffers: Buffer[] = [];
   let turn: Promise<void> | undefined;
   let done = 0;
+  let hasFailed = false;
 
   const prepare = async (piece: Content, lane: number): Promise<Write[]> => {
     if (piece.zero) return [() => target.zero(piece.offset, piece.length)];
     await pace?.(piece.length);
-    buffers[lane] ??= Buffer.from(new SharedArrayBuffer(PIECE_BYTES));
+    buffers[lane] ??= allocateAligned(PIECE_BYTES, SharedArrayBuffer);
     const bytes = buffers[lane].subarray(0, piece.length);
     await shareEventLoop();
     if (!source.tryRead?.(piece.offset, bytes, 0, piece.length)) await source.read(piece.offset, bytes);
@@ -114,19 +122,33 @@ export async function copyDisk(source: Source, target: Disk, options: CopyOption
     }
     return writes;
   };
-  const copy = async (piece: Content, lane: number, previous: Promise<void> | undefined): Promise<void> => {
-    throwIfCancelled(signal);
-    const writes = await prepare(piece, lane);
-    await previous;
-    for (const write of writes) await write();
+  const copy = async (piece: Content, lane: number): Promise<void> => {
+    const previous = options.outOfOrder ? undefined : turn;
+    let passTurn = (): void => {};
+    turn = new Promise((resolve) => {
+      passTurn = resolve;
+    });
+    try {
+      throwIfCancelled(signal);
+      const writes = await prepare(piece, lane);
+      await previous;
+      if (hasFailed) return;
+      if (options.overlap) {
+        const begun = writes.map((write) => write());
+        passTurn();
+        await settleAll(begun);
+      } else for (const write of writes) await write();
+    } catch (error) {
+      hasFailed = true;
+      throw error;
+    } finally {
+      passTurn();
+    }
     done = Math.max(done, piece.offset + piece.length);
     onProgress?.({ done, total: source.size });
   };
 
   onProgress?.({ done, total: source.size });
-  await inParallel(piecesOf(source, options), lanes, (piece, lane) => {
-    turn = copy(piece, lane, options.outOfOrder ? undefined : turn);
-    return turn;
-  });
+  await inParallel(piecesOf(source, options), lanes, copy);
   if (done < source.size) onProgress?.({ done: source.size, total: source.size });
 }

@@ -2,8 +2,7 @@ import { constants, readdirSync, readFileSync, readlinkSync, statSync, writeFile
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { DirectPool } from "../../../driver/chain/direct-pool.js";
-import { replaceThreadPool } from "../../../driver/host/calls.js";
-import { ringTransfers } from "../../../driver/host/ring-transfers.js";
+import { useIoUring } from "../../../driver/host/calls.js";
 import { KiB, MiB } from "../../../format/units.js";
 import { closing, openDisk } from "../../../tools/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
@@ -30,7 +29,7 @@ test.each([
   ["qcow2", "cluster_size=512"],
   ["qcow2", "extended_l2=on"],
 ])("direct I/O on %s (%s) takes any alignment, also from requests that share a block", async (format, options) => {
-  replaceThreadPool(ringTransfers);
+  expect(await useIoUring()).toBe(true);
   const at = scratch();
   const model = noise(SIZE);
   writeFileSync(at("base"), model);
