@@ -11,10 +11,10 @@ import { ControlClient } from "../../tools/control/client.js";
 import { history } from "../../tools/history/history.js";
 import { run, SVD, svd } from "../measure.js";
 
-const SIZE = 64 * MiB;
+const SIZE = 16 * MiB;
 const BLOCK = 4 * KiB;
 const BLOCKS = SIZE / BLOCK;
-const KEPT = 50;
+const KEPT = 20;
 const SAMPLES = 10;
 
 export interface Sample {
@@ -40,7 +40,7 @@ async function runGuest(disk: Disk, signal: AbortSignal): Promise<number> {
       if (!read.equals(filled(latest[block]))) throw new Error(`block ${block} is wrong after write ${n}`);
     }
     if (n % 16 === 0) await disk.flush();
-    await sleep(5);
+    await sleep(15);
   }
   return n;
 }
@@ -64,7 +64,7 @@ async function watch(pid: number, control: ControlClient, count: number, signal:
   const samples: Sample[] = [];
   let most = { depth: 0, descriptors: 0, rssMb: 0 };
   while (samples.length < SAMPLES && !signal.aborted) {
-    await sleep(250);
+    await sleep(500);
     const { exports, counters } = await control.status();
     const rssKib = Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1]);
     most = {

@@ -2,6 +2,9 @@ import { SvdError } from "../../format/error.js";
 import { throwIfCancelled } from "../job.js";
 import { Mutex } from "../mutex.js";
 
+/** An interruption costs an index, so a job has this long before the next one. */
+const SHORTEST_TURN_MS = 500;
+
 /** Thrown by a job that steps aside for a short change. Its turn is then run again. */
 export class Interrupted extends Error {}
 
@@ -18,7 +21,7 @@ export class Maintenance<Subject> {
   readonly #turns = new Mutex();
   readonly #subject: Subject;
   readonly #fileName: () => string;
-  #job: { name: string; stop: AbortController; wanted: AbortController } | undefined;
+  #job: { name: string; stop: AbortController; wanted: AbortController; turnSince: number } | undefined;
   #waiting = 0;
   #inTurn = false;
   #ended = false;
@@ -35,7 +38,7 @@ export class Maintenance<Subject> {
   async run<T>(work: (subject: Subject) => Promise<T>): Promise<T> {
     this.#checkOpen();
     this.#waiting++;
-    this.#job?.wanted.abort();
+    this.#interrupt();
     return this.#take(() => {
       this.#waiting--;
       return work(this.#subject);
@@ -55,7 +58,7 @@ export class Maintenance<Subject> {
     const follow = (): void => stop.abort(signal?.reason);
     if (signal?.aborted) follow();
     signal?.addEventListener("abort", follow);
-    const running = { name, stop, wanted: new AbortController() };
+    const running = { name, stop, wanted: new AbortController(), turnSince: 0 };
     this.#job = running;
     const turn: Job<Subject>["turn"] = async (step) => {
       for (;;) {
@@ -63,7 +66,8 @@ export class Maintenance<Subject> {
           return await this.#take(() => {
             throwIfCancelled(stop.signal);
             running.wanted = new AbortController();
-            if (this.#waiting > 0) running.wanted.abort();
+            running.turnSince = performance.now();
+            if (this.#waiting > 0) this.#interrupt();
             return step(this.#subject, running.wanted.signal);
           });
         } catch (error) {
@@ -84,6 +88,12 @@ export class Maintenance<Subject> {
     this.#ended = true;
     this.#job?.stop.abort();
     return this.#take(work);
+  }
+
+  #interrupt(): void {
+    if (!this.#job) return;
+    const { wanted, turnSince } = this.#job;
+    setTimeout(() => wanted.abort(), Math.max(0, turnSince + SHORTEST_TURN_MS - performance.now())).unref();
   }
 
   #take<T>(work: () => Promise<T>): Promise<T> {

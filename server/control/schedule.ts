@@ -12,6 +12,8 @@ import type { Daemon } from "./daemon.js";
 const SHORTEST_SECONDS = 0.01;
 /** The longest that a timer can be set for is under 25 days. */
 const LONGEST_SECONDS = 24 * 86_400;
+/** Each prune rewrites the index. So while snapshots keep coming, it rests this many times as long as it took. */
+const REST_FOR_PRUNE = 5;
 
 const hasChanged = ({ top }: Chain): boolean => top.format === "qcow2" && (top.tables?.l1.size ?? 0) > 0;
 
@@ -23,6 +25,7 @@ export class Scheduler {
   readonly #running: Promise<void>;
   /** The disks that have been thinned out since their last snapshot. */
   readonly #pruned = new WeakSet<Served>();
+  readonly #restsUntil = new WeakMap<Served, number>();
   /** The trouble that each subject was last reported to have. */
   readonly #troubles = new WeakMap<object, string>();
 
@@ -63,7 +66,10 @@ export class Scheduler {
       if (signal.aborted) return;
       const changed = this.#disks().flatMap(({ served, chain }) => (hasChanged(chain) ? [served] : []));
       if (changed.length > 0) await this.#snapshot(changed, this.#schedule.guestAgent);
-      for (const { served, chain } of this.#disks()) this.#prune(served, chain);
+      for (const { served, chain } of this.#disks()) {
+        const isBusy = changed.includes(served) || hasChanged(chain);
+        if (!isBusy || performance.now() >= (this.#restsUntil.get(served) ?? 0)) this.#prune(served, chain);
+      }
     }
   }
 
@@ -93,6 +99,7 @@ export class Scheduler {
     const rules = this.#rules;
     if (!rules || this.#pruned.has(served)) return;
     this.#daemon.jobs.whenIdle(served, async (signal) => {
+      const startedAt = performance.now();
       this.#pruned.add(served);
       try {
         const { held } = await prune(chain, {
@@ -110,6 +117,7 @@ export class Scheduler {
         this.#daemon.jobs.failures++;
         this.#report(chain, "a scheduled prune failed", error);
       }
+      this.#restsUntil.set(served, performance.now() + REST_FOR_PRUNE * (performance.now() - startedAt));
     });
   }
 

@@ -1,6 +1,7 @@
 // A file changes its name in three steps, each durable before the next: it gets the new one too, whatever names it
 // is pointed there, and it loses the old one. So after a crash every image opens, and a file may have a name to spare.
 import { lstatSync, readdirSync } from "node:fs";
+import { open } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { identify } from "../../driver/chain/backing-name.js";
 import { host } from "../../driver/host/calls.js";
@@ -33,6 +34,12 @@ export function removeName(path: string): void {
   } catch (error) {
     if (errnoOf(error) !== "ENOENT") throw toSvdError(error, path);
   }
+}
+
+/** For `work` that deletes a file. Its blocks are freed at the last close, which can take seconds, so make that ours. */
+export async function freeingLater(path: string, work: () => Promise<void>): Promise<void> {
+  const held = await open(path).catch(() => undefined);
+  await work().finally(() => held?.close());
 }
 
 export function syncFolderOf(path: string): Promise<void> {

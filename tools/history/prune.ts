@@ -13,7 +13,7 @@ import { refuseSuperseded } from "../frozen.js";
 import { closing, openChain } from "../open.js";
 import { absorb, canAbsorb } from "./absorb.js";
 import { Folder, type Image, type Past } from "./folder.js";
-import { removeName, syncFolderOf } from "./links.js";
+import { freeingLater, removeName, syncFolderOf } from "./links.js";
 import { roleOf } from "./names.js";
 import { checkSelection, type Plan, planPrune, type Run, restingOn } from "./prune-plan.js";
 
@@ -127,7 +127,8 @@ class Pruner {
       childTime: this.#folder.past.find(({ image }) => image === heir)?.time,
     };
     await this.#checkUnused([past], heir);
-    await Rework.run(chain, job, (rework) => absorb(rework, first, names, sweep), reindex).finally(() => {
+    const run = (): Promise<void> => Rework.run(chain, job, (rework) => absorb(rework, first, names, sweep), reindex);
+    await freeingLater(chain.state.links[first + 1].path, run).finally(() => {
       if (identify(past.path) === undefined) this.#noteGone(past);
     });
     // Its name now leads to another file.
@@ -140,13 +141,15 @@ class Pruner {
     for (const past of going.toReversed()) {
       throwIfCancelled(this.#main.sweep.signal);
       await this.#checkUnused([past], heir);
-      const lock = new HostFile(past.path, "write");
-      try {
-        for (const path of past.image.paths) if (roleOf(diskPath, path)?.name === past.name) removeName(path);
-      } finally {
-        lock.close();
-      }
-      this.#noteGone(past);
+      await freeingLater(past.path, async () => {
+        const lock = new HostFile(past.path, "write");
+        try {
+          for (const path of past.image.paths) if (roleOf(diskPath, path)?.name === past.name) removeName(path);
+        } finally {
+          lock.close();
+        }
+        this.#noteGone(past);
+      });
       await syncFolderOf(diskPath);
     }
   }
