@@ -155,6 +155,7 @@ test("snapshots and a resize go on while a prune merges the top into its base", 
   for (const offset of [2, 4, 6]) await writeExport(uri("vm"), disk.now, offset * MiB, offset);
   const { id } = await control.startJob({ type: "prune", export: "vm", names: ["a"], speed: 1 });
   await eventually(() => expect(filesIn(at)).not.toContain("vm@a.qcow2"));
+  await expect(takeSnapshot(disk.image, { name: "a" })).rejects.toMatchObject({ code: "EXISTS" });
   await control.resize({ export: "vm", size: 9 * MiB });
   disk.now = Buffer.concat([disk.now], 9 * MiB);
   disk.states.clear();
@@ -175,10 +176,13 @@ test("a schedule snapshots only disks that have changed, and thins out only its 
   await create(at("idle.qcow2"), { format: "qcow2", size: MiB });
   const flags = ["--snapshot-every", "0.05s", "--keep-last", "2", "--guest-agent", at("none.sock")];
   const server = await serve(["-k", at("nbd.sock"), ...flags, disk.image, at("idle.qcow2")]);
-  const latest = async () => (await history(disk.image)).at(-1);
   for (let i = 1; i <= 5; i++) {
-    await eventually(async () => expectSameBytes(await qemu.read((await latest()).file, "-U"), disk.now));
-    disk.states.set((await latest()).name, Buffer.from(disk.now));
+    await eventually(async () => {
+      const { name, file } = (await history(disk.image)).at(-1);
+      // With a lock, which only a layer that has been frozen allows.
+      expectSameBytes(await qemu.read(file), disk.now);
+      disk.states.set(name, Buffer.from(disk.now));
+    });
     if (i < 5) await writeExport(server.uri, disk.now, i * 100_000, i);
   }
   const names = ["mine", ...[...disk.states.keys()].slice(-2)];

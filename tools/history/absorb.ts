@@ -2,6 +2,7 @@
 // Before the first write it gives up its own, so nobody can take a half-merged layer for the snapshot that it was.
 import { fstatSync } from "node:fs";
 import { dirname } from "node:path";
+import { identify } from "../../driver/chain/backing-name.js";
 import type { Link } from "../../driver/chain/open-links.js";
 import { inheritAttributes } from "../../driver/host/attributes.js";
 import { host } from "../../driver/host/calls.js";
@@ -34,7 +35,7 @@ export function canAbsorb(disk: string, past: Past, { layer: lower }: Link, { la
 async function giveUpName(rework: Rework, position: number, disk: string, past: Past): Promise<string> {
   const spent = spentPath(disk, past.name);
   if (realPlace(rework.links[position].path) !== spent) await moveLayer(rework, position, past.path, spent);
-  if (!past.spent) removeName(past.path);
+  if (!past.spent && identify(past.path) === past.image.id) removeName(past.path);
   await syncFolderOf(disk);
   return spent;
 }

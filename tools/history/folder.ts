@@ -38,6 +38,16 @@ export interface Past {
 
 export type FolderOptions = Pick<SourceOptions, "confine" | "signal" | "onNotice">;
 
+/** `start` and the images that it rests on, nearest first, up to one that is in `seen`. They are added there. */
+function ancestry(start: Image | undefined, seen: Set<Image>): Image[] {
+  const line: Image[] = [];
+  for (let image = start; image && !seen.has(image); image = image.parent) {
+    seen.add(image);
+    line.push(image);
+  }
+  return line;
+}
+
 export class Folder {
   /** With links resolved. */
   readonly diskPath: string;
@@ -150,16 +160,9 @@ export class Folder {
     }
   }
 
-  /** The images that `start` rests on, nearest first, as far as none is in `seen`, to which they are added. */
-  static #ancestry(start: Image | undefined, seen: Set<Image>): Image[] {
-    const line: Image[] = [];
-    for (let image = start; image && !seen.has(image); image = image.parent) line.push(image) && seen.add(image);
-    return line;
-  }
-
   #findPast(): Past[] {
     const current = new Set<Image>();
-    const lines = [Folder.#ancestry(this.disk, current)];
+    const lines = [ancestry(this.disk, current)];
     const seen = new Set(current);
     const candidates = new Map<Image, Past>();
     for (const image of this.images) {
@@ -171,13 +174,14 @@ export class Folder {
       const known = frozenAtMs > 0 ? new Date(frozenAtMs) : timeIn(role.name);
       candidates.set(image, { ...role, image, time: known ?? image.modified, abandoned: !current.has(image) });
       // A name alone proves nothing: `vm@home.qcow2` may be somebody's disk.
-      if (known) lines.push(Folder.#ancestry(image, seen));
+      if (known) lines.push(ancestry(image, seen));
     }
     // Parents come first, and a wrong clock cannot put a child before its parent.
-    const order = new Map<Image | undefined, number>();
+    const order = new Map<Image, number>();
     for (const image of lines.flatMap((line) => line.reverse())) {
-      order.set(image, Math.max(candidates.get(image)?.time.getTime() ?? 0, order.get(image.parent) ?? 0));
+      const notBefore = (image.parent && order.get(image.parent)) ?? 0;
+      order.set(image, Math.max(candidates.get(image)?.time.getTime() ?? 0, notBefore));
     }
-    return [...order].sort(([, a], [, b]) => a - b).flatMap(([image]) => candidates.get(image as Image) ?? []);
+    return [...order].sort(([, a], [, b]) => a - b).flatMap(([image]) => candidates.get(image) ?? []);
   }
 }

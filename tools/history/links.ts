@@ -8,7 +8,7 @@ import { host } from "../../driver/host/calls.js";
 import type { HostFile } from "../../driver/host/file.js";
 import type { JobOptions } from "../../driver/job.js";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
-import { roleOf, snapshotPath, waitingPath } from "./names.js";
+import { roleOf, snapshotPath, spentPath, waitingPath } from "./names.js";
 
 const NO_LINKS = ["EPERM", "ENOTSUP", "ENOSYS", "EXDEV"];
 
@@ -46,8 +46,9 @@ export function syncFolderOf(path: string): Promise<void> {
   return host.syncFolder(dirname(path)).catch((error: unknown) => Promise.reject(toSvdError(error, dirname(path))));
 }
 
+/** A name is not free again until the prune of its snapshot has ended. */
 export function isTaken(disk: string, name: string): boolean {
-  return lstatSync(snapshotPath(disk, name), { throwIfNoEntry: false }) !== undefined;
+  return [snapshotPath(disk, name), spentPath(disk, name)].some((path) => lstatSync(path, { throwIfNoEntry: false }));
 }
 
 /** `name`, with a number after it if one of the disks has a snapshot of that name. */

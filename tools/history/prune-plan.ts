@@ -41,7 +41,10 @@ export const restingOn = (clone: Image): string => `${basename(clone.paths[0])} 
 
 /** `folder` has read every image. */
 export function planPrune(folder: Folder, selection: Selection): Plan {
-  for (const [path, error] of folder.failures) if (roleOf(folder.diskPath, path)) throw error;
+  for (const [path, { code, message }] of folder.failures) {
+    const hint = "It is not known what this snapshot rests on. Mend it, or move it out of the folder.";
+    if (roleOf(folder.diskPath, path)) throw new SvdError(code, message, { hint });
+  }
   const unwanted = unwantedIn(folder, selection);
   const own = new Set([folder.disk, ...folder.past.map(({ image }) => image)]);
   const children = new Map<Image | undefined, Image[]>();

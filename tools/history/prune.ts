@@ -97,18 +97,22 @@ class Pruner {
     );
   }
 
-  /** The child takes over what the run holds. If the lowest is the larger, that takes the child in instead. */
-  async #merge({ chain, job, sweep }: ChainJob, { going, heir }: Run): Promise<void> {
+  /** Where a run begins, and whether its lowest layer is to take in those above it, being the larger. */
+  #measure(chain: Chain, going: readonly Past[]): { first: number; absorbs: boolean } {
     const first = positionIn(chain, going[0]);
-    const { links } = chain.state;
-    const [lowest, ...above] = links.slice(first, first + going.length + 1);
-    if (first < 0 || going.some(({ image }, i) => links[first + i]?.layer.file?.descriptor.state.id !== image.id)) {
+    const [lowest, ...above] = chain.state.links.slice(first, first + going.length + 1);
+    const ids = [lowest, ...above].map((link) => link?.layer.file?.descriptor.state.id);
+    if (above.length < going.length || going.some(({ image }, i) => ids[i] !== image.id)) {
       throw new SvdError("CONFLICT", "the snapshots have changed meanwhile", { file: chain.path });
     }
-    const bytesAbove = above.reduce((sum, { layer }) => sum + (layer.file?.allocatedBytes() ?? 0), 0);
-    const absorbs =
-      (lowest.layer.file?.allocatedBytes() ?? 0) > bytesAbove &&
-      canAbsorb(this.#folder.diskPath, going[0], lowest, above[above.length - 1]);
+    const [ownBytes, ...others] = [lowest, ...above].map(({ layer }) => layer.file?.allocatedBytes() ?? 0);
+    const isLarger = ownBytes > others.reduce((sum, bytes) => sum + bytes, 0);
+    return { first, absorbs: isLarger && canAbsorb(this.#folder.diskPath, going[0], lowest, above[above.length - 1]) };
+  }
+
+  async #merge({ chain, job, sweep }: ChainJob, { going, heir }: Run): Promise<void> {
+    // In a turn, since a snapshot that is half taken gives the top a second name.
+    const { first, absorbs } = await job.turn(async () => this.#measure(chain, going));
     const reindex = sweep.live && chain === this.#main.chain ? "top" : "none";
     const pulled = absorbs ? going.slice(1) : going;
     const child = first + going.length;
@@ -129,7 +133,7 @@ class Pruner {
     await this.#checkUnused([past], heir);
     const run = (): Promise<void> => Rework.run(chain, job, (rework) => absorb(rework, first, names, sweep), reindex);
     await freeingLater(chain.state.links[first + 1].path, run).finally(() => {
-      if (identify(past.path) === undefined) this.#noteGone(past);
+      if (identify(past.path) !== past.image.id) this.#noteGone(past);
     });
     // Its name now leads to another file.
     if (heir) this.#folder.forget(heir);
@@ -144,7 +148,9 @@ class Pruner {
       await freeingLater(past.path, async () => {
         const lock = new HostFile(past.path, "write");
         try {
-          for (const path of past.image.paths) if (roleOf(diskPath, path)?.name === past.name) removeName(path);
+          for (const path of past.image.paths) {
+            if (roleOf(diskPath, path)?.name === past.name && identify(path) === past.image.id) removeName(path);
+          }
         } finally {
           lock.close();
         }

@@ -46,7 +46,7 @@ async function lockPresent(image: string, options: SourceOptions): Promise<Prese
       const hint = "A running guest would not know that its disk had changed. Stop it, and its server, first.";
       throw new SvdError("LOCKED", "the disk is in use, so it cannot be rolled back", { file: image, hint });
     }
-    if (!["CORRUPT", "NOT_FOUND"].includes(error.code)) throw error;
+    if (!["CORRUPT", "NOT_FOUND", "UNSUPPORTED"].includes(error.code)) throw error;
     const file = new HostFile(disk, "write", { name: image });
     options.onNotice?.(`the state that is left behind is damaged: ${error.message}`);
     await mendNames(disk, file, options.onNotice).catch(() => {});
