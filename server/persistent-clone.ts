@@ -1,10 +1,12 @@
 // A throwaway clone that outlives its server. A client that reconnects cannot be told from a new one, so its overlay
 // has a name, made from the address that the client knows. A server that finds one there goes on with it, or refuses.
+
 import { hash } from "node:crypto";
 import { existsSync, lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
 import { uptime } from "node:os";
 import { join } from "node:path";
 import type { Chain } from "../driver/chain/chain.js";
+import { asQcow2 } from "../driver/chain/layer.js";
 import type { LayerPool } from "../driver/chain/layer-pool.js";
 import { formatQcow2 } from "../driver/chain/new-top.js";
 import type { Link } from "../driver/chain/open-links.js";
@@ -90,7 +92,7 @@ async function findOverlay(
   { isLocal }: ClonePlace,
 ): Promise<Qcow2Layer | undefined> {
   if (!existsSync(path)) return undefined;
-  const layer = (await pool.open(new HostFile(path, "write"), { format: "qcow2" })) as Qcow2Layer;
+  const layer = asQcow2(await pool.open(new HostFile(path, "write"), { format: "qcow2" }));
   const reason = whyLost(layer, below);
   if (!reason) return layer;
   await pool.release([layer]);
@@ -117,7 +119,7 @@ export async function persistentCloneOn(
   makePrivateFolder(folder);
   const found = await findOverlay(path, below, pool, place);
   if (!found) await createOverlay(path, below);
-  const layer = found ?? ((await pool.open(new HostFile(path, "write"), { format: "qcow2" })) as Qcow2Layer);
+  const layer = found ?? asQcow2(await pool.open(new HostFile(path, "write"), { format: "qcow2" }));
   for (const link of below) pool.retain(link.layer);
   const chain = await openRecovered([...below, { layer, path }], pool, { onNotice, keepLog: true });
   chain.onStale = onNotice;

@@ -1,3 +1,4 @@
+import type { Layer } from "../driver/chain/layer.js";
 import type { Disk } from "../driver/disk.js";
 import { replaceIndex } from "../driver/index/index-writer.js";
 import { trimFile, unmapFrom } from "../driver/qcow2/unmapping.js";
@@ -27,7 +28,7 @@ export interface CommitOptions extends ChainJobOptions {
    * Called when an open disk is about to move to the base, which by then holds every write. Failing stops the move.
    * @internal
    */
-  beforePivot?: (newTopPath: string) => Promise<void> | void;
+  beforePivot?: (newTopPath: string, format: Layer["format"]) => Promise<void> | void;
 }
 
 async function empty(writer: Qcow2Writer): Promise<void> {
@@ -78,7 +79,7 @@ export function commit(image: string | Disk, options: CommitOptions = {}): Promi
         return rework.relink(await rework.qcow2WriterOf(top), backingAt(rework.links, top, base));
       }
       warnOfInternalSnapshots(links[top], options);
-      if (job.live) return push.runAndPivot(job, () => options.beforePivot?.(path));
+      if (job.live) return push.runAndPivot(job, () => options.beforePivot?.(path, layer.format));
       await push.run(job);
       if (!options.keep && options.base === undefined) await empty(await rework.qcow2WriterOf(top));
     };

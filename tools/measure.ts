@@ -1,4 +1,4 @@
-import type { Qcow2Layer } from "../driver/qcow2/layer.js";
+import { asQcow2 } from "../driver/chain/layer.js";
 import { SvdError } from "../format/error.js";
 import { l1SizeFor } from "../format/qcow2/empty-image.js";
 import { type Geometry, geometryOf, TABLE_ENTRY_BYTES } from "../format/qcow2/geometry.js";
@@ -85,6 +85,6 @@ export async function measure(source: string | number, request: MeasureOptions =
     const { version, clusterSize = DEFAULT_CLUSTER_SIZE } = request.options ?? {};
     const sizes = await measureDisk(chain, request);
     if (!holdsBitmaps(top) || request.targetFormat !== "qcow2" || version === 2) return sizes;
-    return { bitmaps: await bitmapBytes(top as Qcow2Layer, clusterSize), ...sizes };
+    return { bitmaps: await bitmapBytes(asQcow2(top), clusterSize), ...sizes };
   });
 }

@@ -10,7 +10,7 @@ import type { Qcow2Layer } from "../qcow2/layer.js";
 import { inconsistentBitmap, noSuchBitmap, readBitmapDirectory, readBits } from "../qcow2/stored-bitmaps.js";
 import { Qcow2Writer } from "../qcow2/writer.js";
 import type { Chain } from "./chain.js";
-import type { Layer } from "./layer.js";
+import { asQcow2, type Layer } from "./layer.js";
 
 export interface BitmapSummary {
   name: string;
@@ -88,7 +88,7 @@ export async function openBitmap(chain: Chain, name: string): Promise<DirtyBitma
         },
       );
     }
-    const bits = await bitsOf(chain, layer as Qcow2Layer, entry);
+    const bits = await bitsOf(chain, asQcow2(layer), entry);
     return { ...summary, ranges: (offset, length) => bits.ranges(offset, Math.min(length, layer.size - offset)) };
   }
   throw noSuchBitmap(chain.path, name);
@@ -100,7 +100,7 @@ export async function carryBitmaps(chain: Chain, writer: Qcow2Writer): Promise<v
   const sources = new Map<string, DirtyBits>();
   for (const entry of await entriesOf(chain, top)) {
     const { name, enabled, consistent } = summarize(entry);
-    if (enabled && consistent) sources.set(name, await bitsOf(chain, top as Qcow2Layer, entry));
+    if (enabled && consistent) sources.set(name, await bitsOf(chain, asQcow2(top), entry));
   }
   if (sources.size === 0) return;
   const bitmaps = await writer.openBitmaps();

@@ -1,3 +1,4 @@
+import { SvdError } from "../../format/error.js";
 import type { ForeignFormat } from "../../format/foreign.js";
 import { stampOf } from "../../format/svd/stamp.js";
 import type { Disk } from "../disk.js";
@@ -49,3 +50,9 @@ export class FlatLayer {
 }
 
 export type Layer = Qcow2Layer | FlatLayer;
+
+/** For a layer that has a backing file, tables, an index or bitmaps, and so can be nothing else. */
+export function asQcow2(layer: Layer): Qcow2Layer {
+  if (layer.format === "qcow2") return layer;
+  throw new SvdError("UNSUPPORTED", "this needs a qcow2 image", { file: layer.file?.name });
+}

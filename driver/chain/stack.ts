@@ -8,7 +8,7 @@ import { subjectOf } from "../index/walk.js";
 import { inParallel } from "../job.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import type { Slice } from "../slice-cache.js";
-import type { Layer } from "./layer.js";
+import { asQcow2, type Layer } from "./layer.js";
 import { LayerDescriptors } from "./layer-descriptors.js";
 
 const MOST_LOCATIONS = 2048;
@@ -60,11 +60,7 @@ export class Stack {
   backingMap(position: number): BackingMap {
     let map = this.#backingMaps.get(position);
     if (map === undefined) {
-      map = new BackingMap(
-        subjectOf(this.layers, position),
-        (this.layers[position] as Qcow2Layer).cache,
-        this.#onStale,
-      );
+      map = new BackingMap(subjectOf(this.layers, position), asQcow2(this.layers[position]).cache, this.#onStale);
       this.#backingMaps.set(position, map);
     }
     return map;
@@ -90,7 +86,7 @@ export class Stack {
         position = layerIndex;
         gathered += part;
       } else if (kind === "compressed") {
-        const { compressed } = this.layers[layerIndex] as Qcow2Layer;
+        const { compressed } = asQcow2(this.layers[layerIndex]);
         if (!compressed.tryRead(run.hostOffset, offset + done, target, start + done, part)) return false;
       } else target.fill(0, start + done, start + done + part);
       done += part;
@@ -229,9 +225,9 @@ export class Stack {
       for (let at = offset, steps = 0; at < end && steps < MOST_LOOKUPS && locations.length < MOST_LOCATIONS; steps++) {
         while (!this.#lookup(at, run)) {
           const missing = this.#missing as Qcow2Layer | BackingMap;
-          const table = missing instanceof BackingMap ? missing : missing.tables;
-          if (table) pinned.push(await table.pin(at));
-          else await (missing as Qcow2Layer).loadTables();
+          if (missing instanceof BackingMap) pinned.push(await missing.pin(at));
+          else if (missing.tables) pinned.push(await missing.tables.pin(at));
+          else await missing.loadTables();
         }
         if (pinned.length > 0) unpin();
         const part = Math.min(run.length, end - at);
@@ -265,8 +261,7 @@ export class Stack {
   ): Promise<void> {
     const layer = this.layers[layerIndex];
     if (kind === "data") await layer.readData(hostOffset, target);
-    else if (kind === "compressed")
-      await (layer as Qcow2Layer).compressed.read(hostOffset, compressedBytes, offset, target);
+    else if (kind === "compressed") await asQcow2(layer).compressed.read(hostOffset, compressedBytes, offset, target);
     else target.fill(0);
   }
 }

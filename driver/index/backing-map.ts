@@ -1,7 +1,9 @@
 // Where each cluster is in the layers below one layer: cached slices of SVD entries, from its index or from
 // a walk. Those layers do not change, so a cached slice never needs correcting again.
+
 import type { Run } from "../../format/qcow2/table-entry.js";
 import { readEntry, SLICE_ENTRIES } from "../../format/svd/page.js";
+import { asQcow2 } from "../chain/layer.js";
 import { once } from "../once.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import { type Slice, type SliceCache, SliceSet } from "../slice-cache.js";
@@ -73,7 +75,7 @@ export class BackingMap {
         // The indexes further down may share the damaged page.
         this.#startWalk = once(() => Walk.survey(this.#subject, undefined));
         walk.index.close();
-        this.#onStale(this.#subject.layers[walk.index.position] as Qcow2Layer, "a slice of it is damaged");
+        this.#onStale(asQcow2(this.#subject.layers[walk.index.position]), "a slice of it is damaged");
       }
       return this.#load(sliceIndex);
     }

@@ -15,7 +15,7 @@ import {
   SLICE_ENTRIES,
 } from "../../format/svd/page.js";
 import { formatCode, STAMP_BYTES } from "../../format/svd/stamp.js";
-import type { Layer } from "../chain/layer.js";
+import { asQcow2, type Layer } from "../chain/layer.js";
 import { forEachInTurns } from "../host/event-loop.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import { Refcounts } from "../qcow2/refcounts.js";
@@ -81,7 +81,7 @@ export class StoredIndex {
     this.#layers = layers;
     this.position = position;
     this.root = root;
-    this.#directoryPages = new SliceSet((layers[position] as Qcow2Layer).cache);
+    this.#directoryPages = new SliceSet(asQcow2(layers[position]).cache);
   }
 
   /** `suspect` is a layer whose stamp is tried first, so that rejecting a whole chain of indexes is quick. */

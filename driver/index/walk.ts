@@ -9,7 +9,7 @@ import {
   SLICE_ENTRIES,
   writeEntry,
 } from "../../format/svd/page.js";
-import type { Layer } from "../chain/layer.js";
+import { asQcow2, type Layer } from "../chain/layer.js";
 import { counters } from "../counters.js";
 import { inParallel } from "../job.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
@@ -29,7 +29,7 @@ export interface Subject {
 }
 
 export function subjectOf(layers: readonly Layer[], position: number): Subject {
-  const { geometry, size } = layers[position] as Qcow2Layer;
+  const { geometry, size } = asQcow2(layers[position]);
   return { layers, position, clusterSize: geometry.clusterSize, size };
 }
 
@@ -41,7 +41,7 @@ export async function findIndex(
 ): Promise<StoredIndex | undefined> {
   let suspect: number | undefined;
   for (let position = from; position > 0; position--) {
-    const layer = layers[position] as Qcow2Layer;
+    const layer = asQcow2(layers[position]);
     if (layer.geometry.clusterSize !== clusterSize) continue;
     const verdict = await StoredIndex.open(layers, position, suspect);
     if (verdict.state === "valid") return verdict.index;
@@ -69,7 +69,7 @@ export class Walk {
     const walk = new Walk(subject, index);
     const groupSpan = walk.#sliceSpan * GROUP_SLICES;
     const { layers, position, size } = subject;
-    const unloaded = walk.walkedLayers.filter((layer) => layer.format === "qcow2" && !layer.tables) as Qcow2Layer[];
+    const unloaded = walk.walkedLayers.filter((layer) => layer.format === "qcow2" && !layer.tables).map(asQcow2);
     if (unloaded.length > 0)
       await inParallel(unloaded, PARALLEL_LOADS, async (layer) => void (await layer.loadTables()));
     for (let layerIndex = position - 1; layerIndex >= (index?.position ?? 0); layerIndex--) {
@@ -120,7 +120,7 @@ export class Walk {
     let open = SLICE_ENTRIES;
     for (const layerIndex of present) {
       if (open === 0) break;
-      const tables = await (layers[layerIndex] as Qcow2Layer).loadTables();
+      const tables = await asQcow2(layers[layerIndex]).loadTables();
       await tables.scan(start, start + this.#sliceSpan, (guestOffset, { kind, length, hostOffset }) => {
         const from = guestOffset - start;
         const end = Math.min(SLICE_ENTRIES, Math.ceil((from + length) / clusterSize));

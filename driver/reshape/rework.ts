@@ -10,7 +10,7 @@ import type { Trail } from "../chain/bookmarks.js";
 import type { Chain } from "../chain/chain.js";
 import { trailOf } from "../chain/following.js";
 import { refreshIndex } from "../chain/indexing.js";
-import type { Layer } from "../chain/layer.js";
+import { asQcow2, type Layer } from "../chain/layer.js";
 import { abandon, freeze, type LayerWriter, qcow2WriterIn, thaw } from "../chain/layer-writer.js";
 import { Interrupted, type Job } from "../chain/maintenance.js";
 import { checkInPlace } from "../chain/naming.js";
@@ -126,9 +126,7 @@ export class Rework implements Paced {
   }
 
   qcow2At(position: number): Qcow2Layer {
-    const { layer, path } = this.links[position];
-    if (layer.format === "qcow2") return layer;
-    throw new SvdError("UNSUPPORTED", "a raw image has no backing file", { file: path });
+    return asQcow2(this.links[position].layer);
   }
 
   /** Its writes must be made `exclusively`. */

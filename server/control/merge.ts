@@ -2,7 +2,7 @@
 import { dirname } from "node:path";
 import { isUrl } from "../../driver/chain/backing-name.js";
 import type { Chain } from "../../driver/chain/chain.js";
-import type { Link } from "../../driver/chain/open-links.js";
+import type { Layer } from "../../driver/chain/layer.js";
 import { host } from "../../driver/host/calls.js";
 import { HostFile } from "../../driver/host/file.js";
 import type { JobOptions } from "../../driver/job.js";
@@ -35,9 +35,8 @@ function copy(chain: Chain, request: JobRequest, job: JobOptions): Promise<void>
   if (type === "stream") return stream(chain, { ...job, base, speed });
   if (type === "drop") return drop(layer, chain, { ...job, speed });
   if (top === undefined) checkNotable(chain.path);
-  const beforePivot = (path: string): Promise<void> => {
+  const beforePivot = (path: string, format: Layer["format"]): Promise<void> => {
     checkNotable(chain.path);
-    const { format } = (chain.state.links.find((link) => link.path === path) as Link).layer;
     return noteCommit({ path: chain.path, format: chain.top.format }, { path, format });
   };
   return commit(chain, { ...job, base, top, speed, beforePivot });

@@ -4,7 +4,6 @@ import { type DirtyBitmap, listBitmaps, openBitmap } from "../../driver/chain/di
 import type { JobOptions } from "../../driver/job.js";
 import type { Qcow2Layer } from "../../driver/qcow2/layer.js";
 import { readBitmapDirectory } from "../../driver/qcow2/stored-bitmaps.js";
-import type { Qcow2Writer } from "../../driver/qcow2/writer.js";
 import { SvdError } from "../../format/error.js";
 import { bitmapTableSize, encodeBitmapDirectory } from "../../format/qcow2/bitmap.js";
 import { TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
@@ -28,7 +27,7 @@ export async function readBitmaps(
 /** Called after the data is copied, which would otherwise dirty them. */
 export async function addBitmaps(target: Chain, sources: readonly DirtyBitmap[], sourceSize: number): Promise<void> {
   for (const source of sources) {
-    const bitmaps = await (target.state.writer as Qcow2Writer).openBitmaps();
+    const bitmaps = await target.qcow2Writer("dirty bitmaps").openBitmaps();
     bitmaps.add(source.name, source.granularity);
     await bitmaps.merge(source.name, { ranges: () => source.ranges(0, sourceSize) });
     bitmaps.setEnabled(source.name, source.enabled);

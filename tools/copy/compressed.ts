@@ -1,7 +1,6 @@
 import type { Chain } from "../../driver/chain/chain.js";
 import { ClusterPacker } from "../../driver/codec/pack-clusters.js";
 import { CompressedWrites, type PackedCluster } from "../../driver/qcow2/compressed-writes.js";
-import type { Qcow2Writer } from "../../driver/qcow2/writer.js";
 import { compressionTypeOf } from "../../format/qcow2/header.js";
 import { alignUp } from "../../format/units.js";
 import { closing } from "../open.js";
@@ -48,7 +47,7 @@ export async function prepareCompressed(
 
 /** As `copyDisk`, onto a qcow2 image with no data file. Every cluster that shrinks is stored compressed. */
 export async function copyCompressed(source: Source, target: Chain, options: CopyOptions): Promise<void> {
-  const writer = target.state.writer as Qcow2Writer;
+  const writer = target.qcow2Writer("compressed clusters");
   const { clusterSize } = writer.layer.geometry;
   const packer = new ClusterPacker({ type: compressionTypeOf(writer.layer.header), clusterSize });
   const writes = new CompressedWrites(writer);

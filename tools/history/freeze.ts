@@ -47,7 +47,11 @@ export function keeperOfName(chain: Chain): { layer: Qcow2Layer; disk: string } 
 async function prepare(chain: Chain, shape: Shape, name: string, time: Date): Promise<PreparedSnapshot> {
   const { layer, disk } = keeperOfName(chain);
   const [frozenPath, firstAt] = [snapshotPath(disk, name), waitingPath(disk, layer.file.descriptor.state.inode)];
-  if (isTaken(disk, name)) throw new SvdError("EXISTS", `a snapshot named '${name}' exists`, { file: chain.path, hint: "Choose another name, or remove that one with svd prune." });
+  if (isTaken(disk, name))
+    throw new SvdError("EXISTS", `a snapshot named '${name}' exists`, {
+      file: chain.path,
+      hint: "Choose another name, or remove that one with svd prune.",
+    });
   const backing = { name: nameForTop(disk, shape.state.links, frozenPath), format: layer.format };
   const header = headerFor(disk, { format: "qcow2", size: chain.size, options: inheritedOptions(layer), backing });
   const beforeFreeze = async (): Promise<void> => {
