@@ -29,3 +29,13 @@ export interface ExportCounters {
   /** Requests that were answered with an error. */
   errors: number;
 }
+
+export type CacheTier = "memory" | "disk" | "shared";
+
+/** Of the disks that this process reads from repositories. They are here so that metrics need not load that code. */
+export const repositoryCounters = {
+  /** Look-ups of a chunk. */
+  tiers: { memory: { hits: 0, misses: 0 }, disk: { hits: 0, misses: 0 }, shared: { hits: 0, misses: 0 } },
+  /** Reads, by the location of the repository or its copy. One that another copy answered first is not counted. */
+  replicas: new Map<string, { hits: number; failures: number }>(),
+};

@@ -91,6 +91,8 @@ export class Exports {
   readonly nbd: NbdServer;
   /** How every image is opened. */
   readonly options: SourceOptions & { pool: LayerPool };
+  /** Where sockets may be made even though it is outside `confine`: beside the control socket. */
+  socketFolder: string | undefined;
   /** Takes a connection of someone who may control this server. */
   onCommand = (socket: Socket): void => void socket.destroy();
   readonly #byName = new Map<string, Served>();

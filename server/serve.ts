@@ -1,5 +1,5 @@
 import { fstatSync } from "node:fs";
-import { resolve } from "node:path";
+import { dirname, resolve } from "node:path";
 import type { LayerPool } from "../driver/chain/layer-pool.js";
 import { useIoUring } from "../driver/host/calls.js";
 import { linux } from "../driver/host/syscalls.js";
@@ -8,6 +8,7 @@ import { once } from "../driver/once.js";
 import { DEFAULT_PORT } from "../format/nbd/uri.js";
 import type { Schedule } from "../tools/control/api.js";
 import type { OpenOptions } from "../tools/open.js";
+import { realPlace } from "../tools/top-note.js";
 import type { Control } from "./control/routes.js";
 import { type ExportRequest, type ExportSettings, Exports, type Served } from "./exports.js";
 import { type ListenAddress, pathOfSocket } from "./listen.js";
@@ -94,6 +95,7 @@ export async function startServer(
   const pool = options.direct ? await directPool(options) : undefined;
   const opening = { pool, confine, followUrls, cacheSize, forceShare, openRemote, onNotice, described, asQemu };
   const exports = new Exports(nbd, opening, (request) => (asQemu ? undefined : clonePlace(options, request)));
+  exports.socketFolder = controlPath && realPlace(dirname(controlPath));
   const state = statePath === undefined ? undefined : new (await import("./state-file.js")).StateFile(statePath);
   let control: Promise<Control> | undefined;
   const startControl = (): Promise<Control> => {

@@ -1,5 +1,6 @@
 // The way from a read to a chunk: memory, then each sealed tier, then the store. What a lower tier
 // delivers is checked, and then written behind into the tiers that lacked it.
+import { repositoryCounters } from "../../driver/counters.js";
 import { Semaphore } from "../../driver/semaphore.js";
 import type { Chunk, FetchedChunk, SealedTier } from "./chunk.js";
 import { copyContent, type MemoryTier } from "./memory-tier.js";
@@ -9,6 +10,8 @@ export const MOST_FETCHES = 16;
 /** Reading ahead stops here, so that it never makes a real read queue. */
 const MOST_LOADS_AHEAD = 12;
 const MOST_WRITES_BEHIND = 64;
+
+const { tiers: lookUps } = repositoryCounters;
 
 interface Load {
   /** Undefined only if the store was needed, and could not be asked. */
@@ -30,12 +33,17 @@ export class ChunkCache {
   ) {}
 
   tryRead(id: string, at: number, target: Buffer, start: number, length: number): boolean {
-    return this.memory.read(id, at, target, start, length);
+    // A miss is counted by the `read` that follows.
+    const found = this.memory.read(id, at, target, start, length);
+    if (found) lookUps.memory.hits++;
+    return found;
   }
 
   /** Fills `target` from `at` in the chunk, and tells whether that took the store. */
   async read(chunk: Chunk, at: number, target: Buffer): Promise<boolean> {
-    while (!this.memory.read(chunk.id, at, target, 0, target.length)) {
+    if (this.tryRead(chunk.id, at, target, 0, target.length)) return false;
+    lookUps.memory.misses++;
+    do {
       const load = this.#loads.get(chunk.id) ?? this.#startLoad(chunk);
       load.mayFetch = true;
       const loaded = await load.result;
@@ -45,7 +53,7 @@ export class ChunkCache {
         copyContent(loaded.content, at, target, 0, target.length);
       }
       return load.fetched;
-    }
+    } while (!this.memory.read(chunk.id, at, target, 0, target.length));
     return false;
   }
 
@@ -84,6 +92,7 @@ export class ChunkCache {
     let loaded: FetchedChunk | undefined;
     for (const tier of this.tiers) {
       loaded = await this.#look(tier, chunk);
+      lookUps[tier.kind][loaded ? "hits" : "misses"]++;
       if (loaded) break;
       lacking.push(tier);
     }

@@ -1,3 +1,4 @@
+import type { CacheTier } from "../../driver/counters.js";
 import { isZero, KiB, SECTOR_SIZE } from "../../format/units.js";
 
 /** Disks are published, fetched and cached in pieces of this size, cut at fixed offsets. */
@@ -23,6 +24,7 @@ export interface FetchedChunk {
 
 /** A cache of sealed chunks outside this process. It never fails: a fault is a miss. */
 export interface SealedTier {
+  readonly kind: Exclude<CacheTier, "memory">;
   readonly location: string;
   get(id: string): Promise<Buffer | undefined>;
   /** Replaces what is there. */

@@ -31,6 +31,7 @@ export interface DiskTierOptions {
 const ignore = (): undefined => undefined;
 
 export class DiskTier implements SealedTier {
+  readonly kind = "disk";
   readonly #limitBytes: number;
   readonly #onNotice: DiskTierOptions["onNotice"];
   #writtenBytes = 0;

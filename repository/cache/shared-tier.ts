@@ -18,6 +18,7 @@ const boardKey = (topic: string): string => `svd:1:board:${topic}`;
 type Answer = Stripe | "missing" | "silent";
 
 export class SharedTier implements SealedTier {
+  readonly kind = "shared";
   readonly location = "the shared cache";
   readonly #nodes: RedisNode[];
   readonly #dataStripes: number;

@@ -1,5 +1,6 @@
 // Sends each read to one of several copies of a repository, by the weights of a policy. A read that fails
 // goes to the next copy; one that lags gets a second, and the first answer wins.
+import { repositoryCounters } from "../../driver/counters.js";
 import { throwIfCancelled } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import type { ReplicaMeasurement, ReplicaPolicy, ReplicaState } from "./policy.js";
@@ -130,16 +131,24 @@ export class ReplicaSet<T extends { readonly location: string }> {
       member.latencyMs = Math.max(performance.now() - startedMs, Math.min(SLOWEST_MS, 2 * (member.latencyMs ?? 0)));
     };
     finished.addEventListener("abort", lost);
+    const counts = repositoryCounters.replicas.get(member.replica.location) ?? { hits: 0, failures: 0 };
+    repositoryCounters.replicas.set(member.replica.location, counts);
     member.inFlight++;
     member.lastRead = this.reads;
     try {
       const result = await work(member.replica, finished);
-      if (!finished.aborted) this.#measure(member, performance.now() - startedMs);
+      if (!finished.aborted) {
+        counts.hits++;
+        this.#measure(member, performance.now() - startedMs);
+      }
       member.failures = 0;
       member.restUntilMs = 0;
       return result;
     } catch (error) {
-      if (!finished.aborted) this.#rest(member, error);
+      if (!finished.aborted) {
+        counts.failures++;
+        this.#rest(member, error);
+      }
       throw error;
     } finally {
       member.inFlight--;

@@ -85,9 +85,9 @@ export class Daemon {
   }
 
   async offer(request: NewExport): Promise<Served> {
-    const { image } = request;
+    const { image, vhostUserPath: socket } = request;
     this.#confine(image);
-    if (request.vhostUserPath !== undefined) this.#confineNew(request.vhostUserPath);
+    if (socket !== undefined && realPlace(dirname(socket)) !== this.exports.socketFolder) this.#confineNew(socket);
     const writer = this.exports.all().find((served) => writableChainOf(served) && isTop(served, image));
     if (writer) {
       throw new SvdError("LOCKED", `export "${writer.request.name}" is writing to this file`, {

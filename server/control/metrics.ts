@@ -1,6 +1,8 @@
 // Prometheus metrics. The request path keeps plain counters, and they are copied here at each scrape.
 import { Counter, collectDefaultMetrics, Gauge, Registry } from "prom-client";
+import { repositoryCounters } from "../../driver/counters.js";
 import type { ExportStatus, ServerStatus } from "../../tools/control/api.js";
+import { LATENCY_BOUNDS } from "../latencies.js";
 import type { Daemon } from "./daemon.js";
 
 type Sample = [labels: Record<string, string | number>, value: number];
@@ -24,6 +26,45 @@ function ofJob(key: "done" | "total", name: string, help: string): Family {
   const samples = ({ jobs }: ServerStatus): Sample[] =>
     jobs.filter(({ state }) => state === "running").map((job) => [{ export: job.export, type: job.type }, job[key]]);
   return [name, help, ["export", "type"], samples];
+}
+
+function ofTiers(key: "hits" | "misses", help: string): Family {
+  const samples = (): Sample[] =>
+    Object.entries(repositoryCounters.tiers).map(([tier, counts]) => [{ tier }, counts[key]]);
+  return [`repository_cache_${key}_total`, help, ["tier"], samples];
+}
+
+function ofReplicas(key: "hits" | "failures", help: string): Family {
+  // An S3 address may carry settings, which are nobody's business here.
+  const samples = (): Sample[] =>
+    [...repositoryCounters.replicas].map(([location, counts]) => [
+      { replica: location.replace(/^(s3:.*?)\?.*/is, "$1") },
+      counts[key],
+    ]);
+  return [`repository_replica_${key}_total`, help, ["replica"], samples];
+}
+
+const LATENCY = "svd_export_request_duration_seconds";
+
+/** prom-client's histogram takes single observations only, and is too slow for each request. So this writes the text. */
+function latencyText(daemon: Daemon): string {
+  const lines = [
+    `# HELP ${LATENCY} Time from starting on a request to having its answer`,
+    `# TYPE ${LATENCY} histogram`,
+  ];
+  for (const { exported } of daemon.exports.all()) {
+    const name = exported.name.replace(/["\\]/g, "\\$&").replaceAll("\n", "\\n");
+    for (const [operation, { counts, totalMs }] of Object.entries(exported.latencies)) {
+      const labels = `export="${name}",operation="${operation}"`;
+      let count = 0;
+      for (const [bucket, bound] of [...LATENCY_BOUNDS, "+Inf"].entries()) {
+        count += counts[bucket];
+        lines.push(`${LATENCY}_bucket{${labels},le="${bound}"} ${count}`);
+      }
+      lines.push(`${LATENCY}_sum{${labels}} ${totalMs / 1000}`, `${LATENCY}_count{${labels}} ${count}`);
+    }
+  }
+  return `${lines.join("\n")}\n`;
 }
 
 function familiesOf(daemon: Daemon): Family[] {
@@ -56,6 +97,10 @@ function familiesOf(daemon: Daemon): Family[] {
     ofServer("chain_walks_total", "Slices worked out for want of a valid index", ({ counters }) => counters.walks),
     ofServer("host_reads_total", "Reads of image files", ({ counters }) => counters.hostReads),
     ofServer("host_writes_total", "Writes to image files", ({ counters }) => counters.hostWrites),
+    ofTiers("hits", "Chunks found in a tier of the cache"),
+    ofTiers("misses", "Chunks looked for there in vain"),
+    ofReplicas("hits", "Reads that a repository or its copy answered"),
+    ofReplicas("failures", "Reads that it failed"),
   ];
 }
 
@@ -67,12 +112,12 @@ export function scraperOf(daemon: Daemon): () => Promise<string> {
     const settings = { name: `svd_${name}`, help, labelNames, registers: [registry] };
     return { metric: name.endsWith("_total") ? new Counter(settings) : new Gauge(settings), samples };
   });
-  return () => {
+  return async () => {
     const status = daemon.status();
     for (const { metric, samples } of metrics) {
       metric.reset();
       for (const [labels, value] of samples(status)) metric.inc(labels, value);
     }
-    return registry.metrics();
+    return `${await registry.metrics()}\n${latencyText(daemon)}`;
   };
 }

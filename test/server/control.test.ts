@@ -168,6 +168,9 @@ test("the metrics port has the counters, with any export name, and none of the c
         'svd_export_written_bytes_total{export="v\\"m"} 4096',
         'svd_export_depth{export="v\\"m"} 2',
         "svd_snapshots_total 1",
+        "# TYPE svd_export_request_duration_seconds histogram",
+        'svd_export_request_duration_seconds_bucket{export="v\\"m",operation="write",le="+Inf"} 1',
+        'svd_export_request_duration_seconds_count{export="v\\"m",operation="read"} 0',
       ]),
     );
   }

@@ -1,7 +1,8 @@
 import { existsSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { MiB } from "../../format/units.js";
-import { expectSameBytes, noise } from "../support/bytes.js";
+import { attach } from "../server/vhost-user/device.js";
+import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { debugfs, dockerArchive, tar, writeOciLayout } from "../support/container.js";
 import { attempt, attemptSvd, run, serve, svd } from "../support/process.js";
 import { qemu } from "../support/qemu.js";
@@ -126,3 +127,37 @@ test("a container image is published as ext4, again for nothing, and shares most
   await run("/sbin/e2fsck", ["-f", "-n", at("app.raw")]);
   expect(debugfs(at("app.raw"), "cat app")).toBe("one");
 });
+
+test.each(["publish", "backup"])(
+  "a vhost-user guest reads what %s stored, and the metrics say where from",
+  async (store) => {
+    const { at, serving } = await repositoryWith(store);
+    const flags = [
+      "--repo",
+      "repo",
+      "--cache-dir",
+      "cache",
+      "--control",
+      "ctl.sock",
+      "--vhost-user",
+      "disk.sock",
+      "vm",
+    ];
+    const readTwice = async () => {
+      const guest = await attach(at("disk.sock"));
+      for (let i = 0; i < 2; i++) expectSameBytes(await readDisk(guest), original);
+      const text = await run("curl", ["-sS", "--unix-socket", at("ctl.sock"), "http://localhost/metrics"]);
+      const value = (name) => Number(new RegExp(`^svd_${name}.* (\\S+)$`, "m").exec(text)?.[1] ?? 0);
+      const tier = (name) => ["hits", "misses"].map((key) => value(`repository_cache_${key}_total{tier="${name}"`));
+      const reads = value('export_request_duration_seconds_count{export="",operation="read"');
+      return { memory: tier("memory"), disk: tier("disk"), fetched: value("repository_replica_hits_total"), reads };
+    };
+    const cold = await serving(flags, readTwice);
+    const chunks = cold.disk[1];
+    expect(Math.min(chunks, cold.fetched, ...cold.memory)).toBeGreaterThan(0);
+    expect(cold).toMatchObject({ disk: [0, chunks], reads: 2 });
+    const warm = await serving(flags, readTwice);
+    expect(warm.disk).toEqual([chunks, 0]);
+    expect(warm.fetched).toBeLessThan(cold.fetched);
+  },
+);

@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { basename } from "node:path";
+import { linux } from "../../../driver/host/syscalls.js";
 import { hasStrayBytes } from "../../../format/file-name.js";
 import type { ExportRequest } from "../../../server/exports.js";
 import { startServer } from "../../../server/serve.js";
@@ -78,6 +79,9 @@ export default defineCommand({
       if (pidFile !== undefined) removePidFile = background?.writePidFile(pidFile);
       // Whoever passed a socket knows the address, and with `nbdcopy -- [ svd serve IMAGE ] -` stdout carries the disk.
       const uris = options.listenFds ? [] : (names.length > 0 ? names : [""]).map(server.uri);
+      const { NOTIFY_SOCKET } = process.env;
+      if (NOTIFY_SOCKET && linux && !flags.fork)
+        (await import("../service.js")).reportToServiceManager(NOTIFY_SOCKET, job);
       if (flags.fork) background?.tellParentReady(uris);
       for (const uri of uris) print(uri);
       if (!job.signal.aborted) await once(job.signal, "abort");
