@@ -58,11 +58,14 @@ const USES = [
   "info evil",
   "map evil",
   "measure -O qcow2 evil",
+  "prune evil --keep-last 1",
   "publish --name a evil ../repo",
   "rebase -b fine -F qcow2 evil",
   "rebase -b evil -F qcow2 fine",
   "resize evil +1M",
+  "rollback evil past",
   "serve --socket out evil",
+  "snapshot evil",
   "snapshot evil out",
   "snapshot -c tag evil",
   "stream evil",
@@ -70,7 +73,8 @@ const USES = [
 ];
 
 test("the list of uses has every command that opens an image", () => {
-  const opensNone = /^(repo .*|completion|restore|stand-in|status)$/;
+  // history reads only headers in the disk's folder, and adopt opens only the top that a note leads to.
+  const opensNone = /^(repo .*|adopt|completion|history|restore|stand-in|status)$/;
   const commands = Object.values(CATALOG).flatMap(Object.keys);
   const listed = new Set(USES.map((use) => use.split(" ")[0]));
   expect([...listed].sort()).toEqual(commands.filter((name) => !opensNone.test(name)).sort());
