@@ -20,6 +20,10 @@ const ZSTD_SKIPPABLE_MAGIC = 0x184d_2a50;
 const LONGEST_ZSTD_HEADER = 18;
 const WINDOW_BYTES = 4 * KiB;
 
+export function damagedData(packing: Packing): SvdError {
+  return new SvdError("CORRUPT", `damaged ${packing} data`);
+}
+
 export function cutShort(packing: Packing): SvdError {
   return new SvdError("CORRUPT", `damaged ${packing} data: it is cut short`, { hint: "Did the download finish?" });
 }

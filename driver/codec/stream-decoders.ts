@@ -3,7 +3,7 @@ import { availableParallelism } from "node:os";
 import { promisify } from "node:util";
 import koffi from "koffi";
 import { SvdError } from "../../format/error.js";
-import type { Packing } from "../../format/packed.js";
+import { damagedData, type Packing } from "../../format/packed.js";
 import { bytes, le32, le64, struct } from "../../format/struct.js";
 import { MiB } from "../../format/units.js";
 
@@ -54,10 +54,6 @@ function load(name: string, linuxVersions: string[]): ReturnType<typeof koffi.lo
   throw new SvdError("UNSUPPORTED", `unpacking it needs ${files[0]}`, {
     hint: "Install that, or unpack the file first.",
   });
-}
-
-export function damagedData(packing: Packing): SvdError {
-  return new SvdError("CORRUPT", `damaged ${packing} data`);
 }
 
 function tooMuchMemory(): SvdError {

@@ -2,9 +2,9 @@
 import { pipeline } from "node:stream/promises";
 import { createGunzip } from "node:zlib";
 import { errnoOf } from "../../format/error.js";
-import { cutShort, type Packing } from "../../format/packed.js";
+import { cutShort, damagedData, type Packing } from "../../format/packed.js";
 import { isZero, KiB, MiB } from "../../format/units.js";
-import { DECODERS, type Decoder, damagedData } from "./stream-decoders.js";
+import type { Decoder } from "./stream-decoders.js";
 
 /** Each piece is good only until the next is asked for. */
 export type Pieces = AsyncIterable<Buffer>;
@@ -76,5 +76,6 @@ async function* decode(packing: Packing, decoder: Decoder, packed: Pieces): Asyn
 
 /** Damage may show only after the bytes that it spoiled, so nothing is certain until the end. */
 export async function* unpack(packing: Packing, packed: Pieces): AsyncGenerator<Buffer> {
-  yield* packing === "gzip" ? gunzip(packed) : decode(packing, DECODERS[packing](), packed);
+  if (packing === "gzip") yield* gunzip(packed);
+  else yield* decode(packing, (await import("./stream-decoders.js")).DECODERS[packing](), packed);
 }

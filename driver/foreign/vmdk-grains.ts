@@ -10,12 +10,13 @@ import type { HostFile } from "../host/file.js";
 /** A guest reads a grain in several requests. */
 const KEPT_GRAINS = 32;
 
+/** Of all extents, oldest first. */
+const kept: { owner: CompressedGrains; start: number; grain: Buffer }[] = [];
+
 export class CompressedGrains {
   readonly #file: HostFile;
   readonly #grainBytes: number;
   readonly #extentSize: number;
-  /** By offset in the extent, oldest first. */
-  readonly #kept = new Map<number, Promise<Buffer>>();
 
   constructor(file: HostFile, grainBytes: number, extentSize: number) {
     this.#file = file;
@@ -27,19 +28,12 @@ export class CompressedGrains {
   async read(hostOffset: number, offset: number, target: Buffer): Promise<void> {
     const inside = offset % this.#grainBytes;
     const start = offset - inside;
-    let grain = this.#kept.get(start);
+    let grain = kept.find((each) => each.owner === this && each.start === start)?.grain;
     if (!grain) {
-      grain = this.#unpack(hostOffset, start);
-      if (target.length < this.#grainBytes) this.#keep(start, grain);
+      grain = await this.#unpack(hostOffset, start);
+      if (target.length < this.#grainBytes && kept.push({ owner: this, start, grain }) > KEPT_GRAINS) kept.shift();
     }
-    (await grain).copy(target, 0, inside);
-  }
-
-  #keep(start: number, grain: Promise<Buffer>): void {
-    const kept = this.#kept;
-    kept.set(start, grain);
-    grain.catch(() => kept.delete(start));
-    if (kept.size > KEPT_GRAINS) kept.delete(kept.keys().next().value as number);
+    grain.copy(target, 0, inside);
   }
 
   async #unpack(hostOffset: number, start: number): Promise<Buffer> {

@@ -1,7 +1,7 @@
 // One HTTP request, through redirects and the proxy that the environment names.
 import http, { type IncomingMessage, type OutgoingHttpHeaders } from "node:http";
 import https from "node:https";
-import { checkServerIdentity } from "node:tls";
+import { checkServerIdentity, TLSSocket } from "node:tls";
 import { getProxyForUrl } from "proxy-from-env";
 import { SvdError } from "../../format/error.js";
 
@@ -27,6 +27,11 @@ export class HttpClient {
   async request(method: "GET" | "HEAD", first: URL, headers: OutgoingHttpHeaders = {}): Promise<Answer> {
     for (let url = first, hops = 0; hops <= MOST_REDIRECTS; hops++) {
       const response = await this.#send(method, url, headers);
+      // The agent passes on what a proxy says in place of a tunnel, as if the server had said it.
+      if (url.protocol === "https:" && !(response.socket instanceof TLSSocket)) {
+        response.destroy();
+        throw new SvdError("DENIED", `the proxy answered ${response.statusCode} ${response.statusMessage}`);
+      }
       const { location } = response.headers;
       if (!REDIRECTS.includes(response.statusCode ?? 0) || location === undefined) return { response, url };
       response.destroy();

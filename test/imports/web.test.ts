@@ -126,6 +126,14 @@ test("what a remote image names needs --follow-urls, and is never a local file",
   await expect(readImage(`${origin}/with-data`, { followUrls: true })).rejects.toThrow("needs another file");
 });
 
+test("what a proxy says in place of a tunnel is not taken for the server's answer", async () => {
+  const proxy = await listen(() => {});
+  const answer = "HTTP/1.1 206 Here\r\ncontent-range: bytes 0-1/2\r\ncontent-length: 2\r\n\r\nno";
+  proxy.server.on("connect", (_, client) => client.on("error", () => {}).end(answer));
+  vi.stubEnv("https_proxy", proxy.origin);
+  await expect(info(proxy.origin.replace("http", "https"))).rejects.toThrow("the proxy answered 206");
+});
+
 test("the command goes through the environment's proxy, checks certificates and --sha256, and shows progress", async () => {
   const at = scratch();
   writeFileSync(at("raw"), CONTENT);

@@ -49,7 +49,7 @@ function onHost(file: HostFile, confine: string | undefined): Located {
 async function isLongDescriptor(file: HostFile): Promise<boolean> {
   if (file.size > LARGEST_DESCRIPTOR) return false;
   const text = (await file.readExactly(0, file.size, "the file")).toString("latin1");
-  return /^\s*(rw|rdonly)\s+\d+\s+\w+\s+"/im.test(text.replaceAll("\0", ""));
+  return /^[ \t]*(rw|rdonly)\s+\d+\s+\w+\s+"/im.test(text.replaceAll("\0", ""));
 }
 
 /** Programs ask qemu-img what an upload is, and act on the answer. To it, what is packed is raw. */
