@@ -25,7 +25,7 @@ import { maxRefcount } from "../format/qcow2/refcount.js";
 import { SECTOR_SIZE } from "../format/units.js";
 import { openBareLayer } from "./edit-qcow2.js";
 import type { ImageFormat, ImageOptions } from "./new-image/options.js";
-import { closing, openChain, type SourceOptions } from "./open.js";
+import { closing, openChain, recoverImage, type SourceOptions } from "./open.js";
 
 export interface Amendments extends Pick<ImageOptions, "version" | "refcountBits" | "lazyRefcounts"> {
   /** In bytes. A smaller size loses what lay past the new end, with no warning. */
@@ -97,6 +97,7 @@ function withFlags(header: Header, { lazyRefcounts, dataFileRaw }: Amendments): 
 
 /** Apart from the rest, since the old name may lead nowhere. */
 async function renameDataFile(path: string, changes: Amendments, options: SourceOptions): Promise<void> {
+  await recoverImage(path, options);
   await closing(await openBareLayer(path, "write"), async (layer) => {
     await checkAmendments(layer, changes, options);
     const renamed = (header: Header): Header =>
@@ -112,7 +113,7 @@ async function renameDataFile(path: string, changes: Amendments, options: Source
 /** Changes the options of a qcow2 image in place. */
 export async function amend(path: string, changes: Amendments, options: SourceOptions = {}): Promise<void> {
   if (changes.dataFile !== undefined && options.format !== "raw") await renameDataFile(path, changes, options);
-  const chain = await openChain(path, { ...options, readOnly: false, onNotice: undefined });
+  const chain = await openChain(path, { ...options, readOnly: false, quietIndex: true });
   await closing(chain, async () => {
     const { layers } = chain.state.stack;
     const first = chain.state.writer;

@@ -9,7 +9,7 @@ import { SCENARIOS, scenarioNamed } from "./rig/scenarios.js";
 import { Trial } from "./rig/trial.js";
 
 const STATES = Number(process.env.SVD_STATES ?? 5);
-const STATES_OF_A_WORKLOAD = 60;
+const STATES_OF_A_WORKLOAD = 100;
 
 /** Runs a scenario, then judges power cuts until `wanted` different states have passed, or no new ones turn up. */
 async function cutPower(trial, name, wanted, workload = "") {
@@ -25,6 +25,8 @@ async function cutPower(trial, name, wanted, workload = "") {
   const counts = { states: 0, different: 0 };
   for (const { state, moment, description } of crashStates(start, log, randomFor(`${name} cuts${workload}`))) {
     if (counts.different >= wanted || counts.states++ > 3 * counts.different + 40) break;
+    // The same files at a later moment owe the guest more, but a long run is after new ones.
+    if (workload && trial.hasSeen(state)) continue;
     recorder.log = [];
     recorder.restore(state);
     try {
@@ -40,7 +42,7 @@ test.for(SCENARIOS)("a power cut during %s loses nothing that was flushed", asyn
   const trial = await Trial.prepare(scenarioNamed(name));
   const counts = await cutPower(trial, name, Math.min(STATES, STATES_OF_A_WORKLOAD));
   // Until a workload brings little that is new, as in a scenario without a guest.
-  for (let found = counts.different; found > 10 && counts.different < STATES; counts.different += found) {
+  for (let found = counts.different; found > 25 && counts.different < STATES; counts.different += found) {
     found = (await cutPower(trial, name, STATES_OF_A_WORKLOAD, counts.different)).different;
   }
   expect(counts.different).toBeGreaterThan(1);

@@ -19,6 +19,7 @@ import { Recorder } from "./recorder.js";
 import { startShell } from "./shell.js";
 
 const LEAKS_ONLY = 3;
+const LATER_WRITES = Array.from({ length: 8 }, (_, i) => noise(700, i));
 /** QEMU judges one new state in this many, and svd's own check the rest, which is far quicker. */
 const QEMU_EVERY = Number(process.env.SVD_QEMU_EVERY ?? 1);
 
@@ -36,6 +37,7 @@ export class Trial {
   #qemuReader;
   #shell = startShell();
   #checked = new Set();
+  #seen = new Set();
   #readByQemu = new Map();
   #before = new Map();
   #after = new Map();
@@ -91,6 +93,15 @@ export class Trial {
       },
     };
     await this.#scenario.run({ at: recorder.at, guest });
+  }
+
+  /** Whether these very files have been asked about before. */
+  hasSeen({ names, files }) {
+    const key = [...names]
+      .map(([name, inode]) => name + digest(files.get(inode).bytes))
+      .sort()
+      .join();
+    return this.#seen.size === this.#seen.add(key).size;
   }
 
   /** Takes the present files for what a finished run must leave. */
@@ -151,7 +162,7 @@ export class Trial {
     await closing(await openDisk(this.recorder.at(name)), async (disk) => {
       for (let eighth = 0; eighth < 8; eighth++) {
         const offset = Math.floor((disk.size * eighth) / 8);
-        await disk.write(offset, expected.subarray(offset, offset + noise(700, eighth).copy(expected, offset)));
+        await disk.write(offset, expected.subarray(offset, offset + LATER_WRITES[eighth].copy(expected, offset)));
       }
       expectSameBytes(await readDisk(disk), expected, `${name} after more writes`);
     });
