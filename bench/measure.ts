@@ -4,7 +4,11 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { cpus, release, totalmem } from "node:os";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
+import { loadLibc } from "../driver/host/libc.js";
 import { GiB } from "../format/units.js";
+
+const PRIVATE_ANONYMOUS = 0x22;
+const [MADV_HUGEPAGE, MADV_POPULATE_WRITE] = [14, 23];
 
 export const fromRoot = (path: string): string => fileURLToPath(new URL(`../${path}`, import.meta.url));
 export const SVD = fromRoot("dist/svd.js");
@@ -65,6 +69,25 @@ export function installPackages(...packages: string[]): void {
 /** A running process's peak resident memory, in millions of bytes. */
 export function peakRssMb(pid: number): number {
   return (Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1]) * 1024) / 1e6;
+}
+
+/**
+ * Touches memory and frees it again. A virtual machine may have handed its free pages back to its host, and whoever
+ * is first to use them then pays several times what they should cost.
+ */
+export function primeMemory(sizeBytes: number): void {
+  const { libc } = loadLibc();
+  const address = libc.func("intptr_t mmap(intptr_t, size_t, int, int, int, int64_t)")(
+    0,
+    sizeBytes,
+    3,
+    PRIVATE_ANONYMOUS,
+    -1,
+    0,
+  );
+  const advise = libc.func("int madvise(intptr_t, size_t, int)");
+  for (const advice of [MADV_HUGEPAGE, MADV_POPULATE_WRITE]) advise(address, sizeBytes, advice);
+  libc.func("int munmap(intptr_t, size_t)")(address, sizeBytes);
 }
 
 export function describeMachine(): string {

@@ -33,6 +33,13 @@ export interface Load {
   pieceBytes?: number;
 }
 
+interface Timing {
+  seconds: number;
+  rampSeconds: number;
+  /** Runs while the guest is still attached. */
+  afterwards?: () => void;
+}
+
 const RING_SIZE = 1024;
 const [AVAILABLE_AT, USED_AT, HEADERS_AT, DATA_AT] = [16 * KiB, 20 * KiB, 32 * KiB, 64 * KiB];
 /** A header, and a status, on a cache line of their own. */
@@ -177,14 +184,16 @@ function drive(memory: ArrayBuffer, device: Device, load: Load, rampSeconds: num
 }
 
 /** Returns the requests a second, after the ramp. */
-export function driveRing(socketPath: string, load: Load, seconds: number, rampSeconds = 0): number {
+export function driveRing(socketPath: string, load: Load, { seconds, rampSeconds, afterwards }: Timing): number {
   const vmm = new Vmm();
   const sizeBytes = DATA_AT + load.queueDepth * load.requestBytes;
   const memoryFd = vmm.keep(createMemoryFile("guest", sizeBytes));
   const memory = new SharedMemory(memoryFd, 0, sizeBytes);
   try {
     vmm.connect(socketPath);
-    return drive(memory.view(0, sizeBytes), startDevice(vmm, memoryFd, sizeBytes), load, rampSeconds, seconds);
+    const rate = drive(memory.view(0, sizeBytes), startDevice(vmm, memoryFd, sizeBytes), load, rampSeconds, seconds);
+    afterwards?.();
+    return rate;
   } finally {
     memory.unmap();
     for (const fd of vmm.fds) closeSync(fd);

@@ -1,7 +1,7 @@
 // The servers that are compared, and how each is started.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, rmSync } from "node:fs";
+import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connectNbd } from "../../driver/nbd/client.js";
@@ -33,7 +33,8 @@ export function imageOf({ server, depth }: Contender, images: Images): Promise<s
 /** A file to write to, which leaves `image` as it is. */
 export async function freshTop({ server }: Contender, image: string, folder: string): Promise<string> {
   const top = join(folder, "top");
-  rmSync(top, { force: true });
+  // With the recovery log of the last server, which was killed.
+  for (const name of readdirSync(folder)) if (/^(top|\.svd-.*\.log)$/.test(name)) rmSync(join(folder, name));
   if (server === "svd") await svd("snapshot", image, top);
   else if (server === "nbdkit, raw") await run("sh", ["-c", 'cp "$0" "$1" && sync "$1"', image, top]);
   else
@@ -82,17 +83,9 @@ export async function serving<T>(
   const socketPath = join(folder, "nbd.sock");
   rmSync(socketPath, { force: true });
   const uri = formatNbdUri({ endpoint: { socketPath }, exportName: "", tls: false });
-  const [program, ...args] = commandOf(contender, image, socketPath, writable);
   const startedAt = performance.now();
-  // QEMU needs a descriptor for each layer.
-  const child = spawn("sh", ["-c", 'ulimit -n "$(ulimit -Hn)"; exec "$@"', "sh", program, ...args], {
-    stdio: ["ignore", "ignore", "inherit"],
-  });
-  const exited = once(child, "exit");
-  try {
-    for (;;) {
-      if (child.exitCode !== null) throw new Error(`${contender.server} ended with ${child.exitCode}`);
-      if (performance.now() - startedAt > START_TIMEOUT_MS) throw new OutOfTime();
+  return whileRunning(commandOf(contender, image, socketPath, writable), async (pid, checkAlive) => {
+    for (; ; checkAlive()) {
       const connecting = existsSync(socketPath) && connectNbd(uri, { readOnly: true, timeoutMs: START_TIMEOUT_MS });
       const client = connecting && (await connecting.catch(() => undefined));
       if (!client) {
@@ -102,8 +95,27 @@ export async function serving<T>(
       await client.read(0, Buffer.alloc(4096));
       const firstByteSeconds = (performance.now() - startedAt) / 1000;
       await client.close();
-      return await work({ uri, firstByteSeconds, peakRssMb: () => peakRssMb(child.pid as number) });
+      return await work({ uri, firstByteSeconds, peakRssMb: () => peakRssMb(pid) });
     }
+  });
+}
+
+/** Runs `work` beside a server. `checkAlive` fails if that has ended, or has had its time to start. */
+export async function whileRunning<T>(
+  command: readonly string[],
+  work: (pid: number, checkAlive: () => void) => Promise<T>,
+): Promise<T> {
+  const startedAt = performance.now();
+  // QEMU needs a descriptor for each layer.
+  const child = spawn("sh", ["-c", 'ulimit -n "$(ulimit -Hn)"; exec "$@"', "sh", ...command], {
+    stdio: ["ignore", "ignore", "inherit"],
+  });
+  const exited = once(child, "exit");
+  try {
+    return await work(child.pid as number, () => {
+      if (child.exitCode !== null) throw new Error(`${command.join(" ")} ended with ${child.exitCode}`);
+      if (performance.now() - startedAt > START_TIMEOUT_MS) throw new OutOfTime();
+    });
   } finally {
     // What was written is thrown away, so a clean stop would only cost time.
     child.kill("SIGKILL");

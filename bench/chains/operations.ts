@@ -6,7 +6,7 @@ import { guestArguments, makeGuestRoot } from "../../test/support/guest.js";
 import { closing, openDisk } from "../../tools/open.js";
 import { snapshot } from "../../tools/snapshot.js";
 import { generateChain } from "../generate-chain.js";
-import { alternate, run, SVD, seconds, svd } from "../measure.js";
+import { alternate, primeMemory, run, SVD, seconds, svd } from "../measure.js";
 import { freshTop, serving } from "./contenders.js";
 import { DISK_SIZE, type Images, warm } from "./images.js";
 import { record, type Session } from "./results.js";
@@ -14,7 +14,9 @@ import { LARGE_DISK } from "./workloads.js";
 
 export const SNAPSHOT_TIME = "snapshot of a 50 GiB disk after 10 MiB of writes";
 export const SNAPSHOT_SIZE = "space taken by that snapshot";
-export const CONVERT = "convert to raw";
+export const CONVERT = "convert of 4.05 GiB of data to raw";
+/** 90% full. */
+const CONVERTED_SIZE = 4.5 * GiB;
 export const BOOT = "guest boot";
 
 interface Case {
@@ -22,7 +24,7 @@ interface Case {
   depth: number;
 }
 
-function emptyFolder(session: Session): string {
+export function emptyFolder(session: Session): string {
   const folder = join(session.folder, "work");
   rmSync(folder, { recursive: true, force: true });
   mkdirSync(folder);
@@ -86,8 +88,12 @@ export async function measureConvert(session: Session, images: Images): Promise<
     { subject: "qemu-img", depth: 1, command: ["qemu-img"] },
   ];
   await timeEach(session, CONVERT, cases, async ({ depth, command: [program, ...args] }) => {
-    const [source, target] = [await images.chain(depth), join(emptyFolder(session), "disk.raw")];
+    const [source, target] = [
+      await images.chain(depth, { size: CONVERTED_SIZE }),
+      join(emptyFolder(session), "disk.raw"),
+    ];
     warm(source);
+    primeMemory(CONVERTED_SIZE);
     return seconds(() => run(program, [...args, "convert", "-O", "raw", source, target]));
   });
 }

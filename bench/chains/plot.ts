@@ -2,9 +2,12 @@
 import { figure } from "../measure.js";
 import type { Result } from "./results.js";
 
-const [WIDTH, HEIGHT] = [760, 400];
+const [WIDTH, HEIGHT] = [800, 400];
 const [LEFT, RIGHT, TOP, BOTTOM] = [76, 600, 52, 344];
 const COLOURS: Record<string, string> = {
+  "svd, vhost-user": "#0969da",
+  "QEMU on the file": "#d1500f",
+  "qemu-storage-daemon": "#6e7781",
   svd: "#0969da",
   "svd, no index": "#6fb1f5",
   "qemu-nbd": "#d1500f",
@@ -23,7 +26,7 @@ function stepFor(most: number): number {
 }
 
 export function plot(results: readonly Result[], measure: string): string {
-  const points = results.filter((result) => result.measure === measure && !result.outOfTime);
+  const points = results.filter((each) => each.measure === measure && !each.outOfTime && each.subject in COLOURS);
   const depths = [...new Set(points.map(({ depth }) => depth))];
   const most = Math.max(...points.map(({ max }) => max));
   const step = stepFor(most);
@@ -45,10 +48,10 @@ export function plot(results: readonly Result[], measure: string): string {
   for (const depth of depths) parts.push(text(x(depth), BOTTOM + 20, figure(depth), 'text-anchor="middle"'));
   parts.push(text((LEFT + RIGHT) / 2, BOTTOM + 42, "layers in the chain", 'text-anchor="middle"'));
 
-  for (const [row, [subject, colour]] of Object.entries(COLOURS).entries()) {
+  const drawn = Object.entries(COLOURS).filter(([subject]) => points.some((point) => point.subject === subject));
+  for (const [row, [subject, colour]] of drawn.entries()) {
     const series = points.filter((point) => point.subject === subject).sort((a, b) => a.depth - b.depth);
-    if (series.length === 0) continue;
-    // A server that has no layers is drawn as a level to compare with.
+    // A server that was measured on one layer only is drawn as a level to compare with.
     const level = series.length === 1;
     const stroke = `stroke="${colour}" stroke-width="2.5"${level ? ' stroke-dasharray="6 5"' : ""}`;
     parts.push(

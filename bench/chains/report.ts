@@ -1,5 +1,6 @@
 // The results as Markdown: each target beside what was measured, then every figure.
 import { figure, markdownTable } from "../measure.js";
+import { DAEMON, GUEST_IDLE, GUEST_RSS, GUEST_WORKLOADS, QEMU_FILE, SVD_VHOST } from "./guest-io.js";
 import { BOOT, CONVERT, SNAPSHOT_SIZE, SNAPSHOT_TIME } from "./operations.js";
 import type { Result } from "./results.js";
 import { FIRST_BYTE, RSS, WORKLOADS } from "./workloads.js";
@@ -20,7 +21,30 @@ interface Target {
   most?: number;
 }
 
+const GUEST: Who = [SVD_VHOST, 1000];
+const guest = (
+  workload: keyof typeof GUEST_WORKLOADS,
+  least: number,
+  against: Who = [DAEMON, 1],
+  of = GUEST,
+): Target => ({
+  measure: GUEST_WORKLOADS[workload].name,
+  of,
+  against,
+  least,
+});
+
 const TARGETS: Target[] = [
+  guest("guestRead32", 2),
+  guest("guestRead32", 1, [QEMU_FILE, 1]),
+  guest("guestRead1", 1.5),
+  guest("guestMixed", 1.5),
+  guest("guestCold", 1),
+  guest("guestDirect", 1),
+  guest("guestSequential", 0.8),
+  guest("guestRead32", 0.9, [SVD_VHOST, 1], [SVD_VHOST, 10_000]),
+  { measure: GUEST_RSS, of: GUEST, most: 70 },
+  { measure: GUEST_IDLE, of: GUEST, most: 1 },
   { measure: WORKLOADS.read32.name, against: QEMU_FLAT, least: 1.8 },
   { measure: WORKLOADS.read32.name, against: OUR_FLAT, least: 0.9 },
   { measure: WORKLOADS.read32.name, of: ["svd", 10_000], against: OUR_FLAT, least: 0.85 },
@@ -33,6 +57,7 @@ const TARGETS: Target[] = [
   { measure: FIRST_BYTE, of: ["qemu-nbd", 1000], against: OURS, least: 15 },
   { measure: SNAPSHOT_TIME, against: ["qemu-img", 1], most: 1 },
   { measure: SNAPSHOT_SIZE, against: ["qemu-img", 1], difference: true, most: 256 },
+  { measure: CONVERT, of: OUR_FLAT, against: ["qemu-img", 1], most: 1.1 },
   { measure: CONVERT, against: ["qemu-img", 1], most: 1.5 },
   { measure: BOOT, against: OUR_FLAT, most: 1.1 },
 ];

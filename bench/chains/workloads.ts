@@ -1,7 +1,7 @@
-// Guest I/O, through fio's nbd engine on a Unix socket.
+// I/O over NBD, through fio's nbd engine on a Unix socket.
 import { GiB, MiB } from "../../format/units.js";
 import { fio } from "../fio.js";
-import { alternate, median } from "../measure.js";
+import { alternate, median, primeMemory } from "../measure.js";
 import { type Contender, freshTop, imageOf, OutOfTime, QEMU_SETTINGS, serving } from "./contenders.js";
 import { evict, type Images, warm } from "./images.js";
 import { record, type Session } from "./results.js";
@@ -18,27 +18,27 @@ const RANDOM = ["bs=4k", "norandommap", "randrepeat=0"];
 const SEQUENTIAL = ["bs=1M", "iodepth=8"];
 
 export const WORKLOADS = {
-  read32: { name: "4 KiB random reads, depth 32", job: [...RANDOM, "rw=randread", "iodepth=32"] },
-  read1: { name: "4 KiB random reads, depth 1", job: [...RANDOM, "rw=randread", "iodepth=1"] },
+  read32: { name: "NBD: 4 KiB random reads, 32 in flight", job: [...RANDOM, "rw=randread", "iodepth=32"] },
+  read1: { name: "NBD: 4 KiB random reads, 1 in flight", job: [...RANDOM, "rw=randread", "iodepth=1"] },
   zipf: {
-    name: "4 KiB zipfian reads, depth 32",
+    name: "NBD: 4 KiB zipfian reads, 32 in flight",
     job: [...RANDOM, "rw=randread", "iodepth=32", "random_distribution=zipf:1.2"],
   },
-  sequentialRead: { name: "sequential read", job: [...SEQUENTIAL, "rw=read"], sequential: true },
+  sequentialRead: { name: "NBD: sequential read", job: [...SEQUENTIAL, "rw=read"], sequential: true },
   mixed: {
-    name: "70/30 read/write, depth 32",
+    name: "NBD: 70/30 on a fresh snapshot",
     job: [...RANDOM, "rw=randrw", "rwmixread=70", "iodepth=32"],
     writes: true,
   },
   flushed: {
-    name: "4 KiB writes, a flush after every 32",
+    name: "NBD: 4 KiB writes, a flush after every 32",
     job: [...RANDOM, "rw=randwrite", "iodepth=32", "fsync=32"],
     writes: true,
   },
-  sequentialWrite: { name: "sequential write", job: [...SEQUENTIAL, "rw=write"], sequential: true, writes: true },
+  sequentialWrite: { name: "NBD: sequential write", job: [...SEQUENTIAL, "rw=write"], sequential: true, writes: true },
   // Last, since it empties the page cache.
   cold: {
-    name: "4 KiB random reads from a cold page cache, depth 32",
+    name: "NBD: 4 KiB random reads, cold page cache",
     job: [...RANDOM, "rw=randread", "iodepth=32"],
     cold: true,
   },
@@ -69,6 +69,7 @@ async function sample(
   if (!workload.cold) warm(base);
   const image = workload.writes ? await freshTop(contender, base, folder) : base;
   if (workload.cold) evict(base);
+  if (workload.cold || workload.writes) primeMemory(2 * GiB);
   try {
     return await serving(contender, image, { folder, writable: workload.writes }, async (server) => {
       // A ramp would warm the cold cache, and use up the fresh snapshot.
