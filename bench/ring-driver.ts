@@ -33,13 +33,6 @@ export interface Load {
   pieceBytes?: number;
 }
 
-interface Timing {
-  seconds: number;
-  rampSeconds: number;
-  /** Runs while the guest is still attached. */
-  afterwards?: () => void;
-}
-
 const RING_SIZE = 1024;
 const [AVAILABLE_AT, USED_AT, HEADERS_AT, DATA_AT] = [16 * KiB, 20 * KiB, 32 * KiB, 64 * KiB];
 /** A header, and a status, on a cache line of their own. */
@@ -125,7 +118,7 @@ function startDevice(vmm: Vmm, memoryFd: number, sizeBytes: number): Device {
   return { sizeBytes: CONFIG.decode(config, range.length).capacitySectors * SECTOR_SIZE, kick, call };
 }
 
-function drive(memory: ArrayBuffer, device: Device, load: Load, rampSeconds: number, seconds: number): number {
+function drive(memory: ArrayBuffer, device: Device, load: Load, seconds: number): number {
   const { requestBytes, queueDepth, sequential = false, writeShare = 0, pieceBytes = requestBytes } = load;
   const pieces = requestBytes / pieceBytes;
   const perRequest = pieces + 2;
@@ -159,8 +152,8 @@ function drive(memory: ArrayBuffer, device: Device, load: Load, rampSeconds: num
   };
 
   for (let slot = 0; slot < queueDepth; slot++) post(slot * perRequest);
-  let [startedAt, answeredBefore] = [performance.now(), 0];
-  let [isRamping, rate] = [rampSeconds > 0, 0];
+  const startedAt = performance.now();
+  let rate = 0;
   while (answered < posted) {
     Atomics.store(halves, available + 1, posted);
     if (passesEvent(Atomics.load(halves, used + 2 + 4 * RING_SIZE), shown, posted)) signalEventFd(device.kick);
@@ -176,22 +169,20 @@ function drive(memory: ArrayBuffer, device: Device, load: Load, rampSeconds: num
       if (rate === 0) post(head);
     }
     const elapsed = (performance.now() - startedAt) / 1000;
-    if (isRamping && elapsed > rampSeconds)
-      [isRamping, startedAt, answeredBefore] = [false, performance.now(), answered];
-    else if (!isRamping && rate === 0 && elapsed > seconds) rate = (answered - answeredBefore) / elapsed;
+    if (rate === 0 && elapsed > seconds) rate = answered / elapsed;
   }
   return rate;
 }
 
-/** Returns the requests a second, after the ramp. */
-export function driveRing(socketPath: string, load: Load, { seconds, rampSeconds, afterwards }: Timing): number {
+/** Returns the requests a second. `afterwards` runs while the guest is still attached. */
+export function driveRing(socketPath: string, load: Load, seconds: number, afterwards?: () => void): number {
   const vmm = new Vmm();
   const sizeBytes = DATA_AT + load.queueDepth * load.requestBytes;
   const memoryFd = vmm.keep(createMemoryFile("guest", sizeBytes));
   const memory = new SharedMemory(memoryFd, 0, sizeBytes);
   try {
     vmm.connect(socketPath);
-    const rate = drive(memory.view(0, sizeBytes), startDevice(vmm, memoryFd, sizeBytes), load, rampSeconds, seconds);
+    const rate = drive(memory.view(0, sizeBytes), startDevice(vmm, memoryFd, sizeBytes), load, seconds);
     afterwards?.();
     return rate;
   } finally {

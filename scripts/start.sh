@@ -14,10 +14,17 @@ fi
 
 cat <<TEXT
 
-Serving $top until Ctrl-C. From this folder, look at it or attach it to a VM as a second disk:
+Serving $top until Ctrl-C. From this folder, attach it to a VM as a second disk.
 
-  nbdinfo 'nbd+unix:///?socket=demo/disk.sock'
-  qemu-system-x86_64 YOUR_OPTIONS -drive 'if=virtio,format=raw,file=nbd+unix:///?socket=demo/disk.sock'
+Over vhost-user, which is the faster way, and needs the guest's memory to be shared:
+
+  qemu-system-x86_64 YOUR_OPTIONS -m 2G -object memory-backend-memfd,id=ram,size=2G,share=on -machine memory-backend=ram \\
+    -chardev socket,id=disk,path=demo/disk.sock,reconnect=1 -device vhost-user-blk-pci,chardev=disk
+
+Over NBD:
+
+  qemu-system-x86_64 YOUR_OPTIONS -drive 'if=virtio,format=raw,file=nbd+unix:///?socket=demo/nbd.sock'
+  nbdinfo 'nbd+unix:///?socket=demo/nbd.sock'
 
 TEXT
-exec node dist/svd.js serve --socket demo/disk.sock "$top"
+exec node dist/svd.js serve --vhost-user demo/disk.sock --socket demo/nbd.sock "$top"

@@ -18,7 +18,7 @@ const SVD_EMPTY = "svd, an empty disk";
 export const GUEST_RSS = "vhost-user: peak RSS, less the guest's pages";
 export const GUEST_IDLE = "vhost-user: CPU with an idle guest";
 const IDLE_SECONDS = 2;
-const RAMP_SECONDS = 0.3;
+const WARM_UP_SECONDS = 0.8;
 
 interface GuestWorkload {
   name: string;
@@ -136,9 +136,12 @@ export async function driveServer(
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, IDLE_SECONDS * 1000);
       sample.idlePercent = (100 * (cpuTime(pid) - before)) / IDLE_SECONDS;
     };
-    // A ramp would warm the cold cache, and use up the fresh snapshot.
-    const rampSeconds = workload.cache === "cold" || workload.load.writeShare ? 0 : RAMP_SECONDS;
-    sample.rate = driveRing(socket, workload.load, { seconds: session.seconds, rampSeconds, afterwards });
+    // A server runs for days, so its start is left out. Only reads, which leave a fresh snapshot fresh.
+    driveRing(socket, { ...workload.load, writeShare: 0 }, WARM_UP_SECONDS);
+    if (workload.cache === "cold") evict(image);
+    if (workload.cache === "cold" || workload.load.writeShare) primeMemory(2 * GiB);
+    await sleep(20);
+    sample.rate = driveRing(socket, workload.load, session.seconds, afterwards);
     return sample;
   });
 }
@@ -168,7 +171,6 @@ async function sample(
   if (workload.load.writeShare) {
     image = await freshTop({ server: subject === DAEMON ? "qemu-nbd" : "svd", depth }, image, session.folder);
   }
-  if (workload.load.writeShare || workload.cache === "cold") primeMemory(2 * GiB);
   const watchIdle = workload === GUEST_WORKLOADS.guestRead32 && subject === SVD_VHOST && depth === 1000;
   return driveServer(session, contender, workload, image, watchIdle);
 }

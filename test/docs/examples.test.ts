@@ -92,7 +92,7 @@ const STOP_JOBS = "trap 'jobs -p | xargs -r kill; wait' EXIT";
 /** A reader who starts a server with `&` sees it come up before typing on. */
 const patient = (script) =>
   script.replace(
-    /^svd serve .*--socket (\S+).*&$/gm,
+    /^svd serve .*--(?:socket|vhost-user) (\S+).*&$/gm,
     (line, socket) => `${line}\nuntil [ -S ${socket} ]; do kill -0 $!; sleep 0.05; done`,
   );
 
