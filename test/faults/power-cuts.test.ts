@@ -9,7 +9,7 @@ import { SCENARIOS, scenarioNamed } from "./rig/scenarios.js";
 import { Trial } from "./rig/trial.js";
 
 const STATES = Number(process.env.SVD_STATES ?? 5);
-const STATES_OF_A_WORKLOAD = 100;
+const STATES_OF_A_WORKLOAD = 200;
 
 /** Runs a scenario, then judges power cuts until `wanted` different states have passed, or no new ones turn up. */
 async function cutPower(trial, name, wanted, workload = "") {
@@ -42,7 +42,7 @@ test.for(SCENARIOS)("a power cut during %s loses nothing that was flushed", asyn
   const trial = await Trial.prepare(scenarioNamed(name));
   const counts = await cutPower(trial, name, Math.min(STATES, STATES_OF_A_WORKLOAD));
   // Until a workload brings little that is new, as in a scenario without a guest.
-  for (let found = counts.different; found > 25 && counts.different < STATES; counts.different += found) {
+  for (let found = counts.different; found > 40 && counts.different < STATES; counts.different += found) {
     found = (await cutPower(trial, name, STATES_OF_A_WORKLOAD, counts.different)).different;
   }
   expect(counts.different).toBeGreaterThan(1);

@@ -21,7 +21,20 @@ const madeByQemu =
     await qemu.io(at("0.qcow2"), ...commands);
   };
 
+/** The requests of a long workload meet often, and a state is quick to judge. */
+const crowded = (name, options) =>
+  guestOn(
+    `that crowd a small overlay ${name}`,
+    async (at) => {
+      writeFileSync(at("base.raw"), noise(48 * KiB));
+      await create(at("0.qcow2"), { backing: "base.raw", backingFormat: "raw", options });
+    },
+    { rounds: 12, shape: { count: 4, mostSectors: 12 } },
+  );
+
 const GUEST_WRITES = [
+  crowded("of tiny clusters", TINY),
+  crowded("of small clusters", { clusterSize: 2 * KiB }),
   {
     ...guestOn("", chainOf(2), { top: "1.qcow2", rounds: 2, shape: { count: 3, mostSectors: 12 } }),
     name: "a few guest writes",

@@ -20,7 +20,7 @@ import { startShell } from "./shell.js";
 
 const LEAKS_ONLY = 3;
 const LATER_WRITES = Array.from({ length: 8 }, (_, i) => noise(700, i));
-/** QEMU judges one new state in this many, and svd's own check the rest, which is far quicker. */
+/** One new state in this many is judged by QEMU, and written to again. The rest get svd's own check, which is far quicker. */
 const QEMU_EVERY = Number(process.env.SVD_QEMU_EVERY ?? 1);
 
 /** The files that a run leaves alone are the same buffers in every state. */
@@ -128,8 +128,8 @@ export class Trial {
     for (const name of images.filter((each) => existsSync(at(each)))) {
       ours.set(name, await closing(await openDisk(at(name), { readOnly: true }), (disk) => readDisk(disk)));
     }
+    const asksQemu = isNew && this.#readByQemu.size % QEMU_EVERY === 0;
     if (isNew) {
-      const asksQemu = this.#readByQemu.size % QEMU_EVERY === 0;
       for (const [name, inode] of files.filter(([each]) => each.endsWith(".qcow2"))) {
         await this.#check(name, state.files.get(inode).bytes, asksQemu);
       }
@@ -152,7 +152,7 @@ export class Trial {
     if (top) expect(this.#ledger.firstWrongSector(ours.get(top), moment), `wrong sector in ${top}`).toBeUndefined();
     if (finished) expect(top, "the top").toBe(this.#after.get("top"));
     const [written] = ours;
-    if (written && isNew) await this.#expectWritable(...written);
+    if (written && asksQemu) await this.#expectWritable(...written);
     return isNew;
   }
 
