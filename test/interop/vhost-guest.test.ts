@@ -3,6 +3,7 @@ import { connect } from "node:net";
 import { createInterface } from "node:readline";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { generateChain } from "../../bench/generate-chain.js";
+import { prune, resize, takeSnapshot } from "../../src/index.js";
 import { ControlClient } from "../../tools/control/client.js";
 import { closing, openDisk } from "../../tools/open.js";
 import { makeGuestRoot, makeVirtioInitrd, readGuestFile, vhostGuestArguments } from "../support/guest.js";
@@ -73,6 +74,11 @@ test("a guest boots from a deep chain, and verifies its writes through snapshots
   const facts = "cat /sys/block/vd[abc]/serial /sys/block/vd[abc]/ro; ls /sys/block/vda/mq";
   expect(await first.ask(`echo $(${facts})`)).toBe("bootdata 1cd0 0 1 0 1");
   expect(await first.ask("blkdiscard -o 1048576 -l 1048576 /dev/vdb; echo $?")).toBe("0");
+  await takeSnapshot(at("data.qcow2"), { name: "small" });
+  await resize(at("data.qcow2"), { size: 9 << 20 });
+  await vi.waitFor(async () => expect(await first.ask("cat /sys/block/vdb/size")).toBe(`${9 << 11}`), 120_000);
+  expect(await first.ask("echo grown | dd of=/dev/vdb bs=1M seek=8 conv=fsync 2>/dev/null; echo $?")).toBe("0");
+  await prune(at("data.qcow2"), { names: ["small"] });
   for (let i = 1; i <= 3; i++) {
     await control.snapshot([{ export: "root", newTop: at(`${i}.qcow2`) }]);
     await first.goesOn();
@@ -103,7 +109,7 @@ test("a guest boots from a deep chain, and verifies its writes through snapshots
 
   expect(await server.stop()).toMatchObject({ code: 0, stderr: "" });
   await qemu.check(at("3.qcow2"));
-  await qemu.io(at("data.qcow2"), "read -P 0x61 0 1M", "read -P 0 1M 1M", "read -P 0x61 2M 6M");
+  await qemu.io(at("data.qcow2"), "read -P 0x61 0 1M", "read -P 0 1M 1M", "read -P 0x61 2M 6M", "read -P 0x67 8M 1");
   await qemu.img("convert", "-O", "raw", at("3.qcow2"), at("end.raw"));
   await run("/sbin/e2fsck", ["-fn", at("end.raw")]);
   expect(readGuestFile(at("end.raw"), "/sum3")).toMatch(/^[0-9a-f]{32} {2}\/file3\n$/);

@@ -1,4 +1,14 @@
-import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { expect, test } from "vitest";
 import { settleAll } from "../../driver/job.js";
 import { KiB } from "../../format/units.js";
@@ -74,7 +84,7 @@ test("a restart is refused, naming the top, if that is gone or out of bounds, or
   await close();
   expect(await topFor(at("a"))).toBe(at("far/b"));
   await expect(topFor(at("a"), { confine: scratch()() })).rejects.toMatchObject({ code: "DENIED", file: at("far/b") });
-  await create(at("a"), { format: "qcow2", size: 512 });
+  renameSync(await qemu.create(at("other"), { size: 512 }), at("a"));
   await expect(topFor(at("a"))).rejects.toThrow(`the top is now ${at("far/b")}, but this file has been replaced`);
   rmSync(at("far/b"));
   await expect(topFor(at("a"))).rejects.toThrow(`the top is now ${at("far/b")}, which does not exist`);
