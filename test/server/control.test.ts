@@ -34,7 +34,7 @@ test("a bad request gets a status and a reason, and changes nothing", async () =
   const at = scratch();
   await makeLayers(at, "a", "b");
   const { control } = await startDaemonHere(at, { vm: "b" });
-  const before = await control.status();
+  const [before, files] = [await control.status(), readdirSync(at())];
   const disk = (fields) => ({ disks: [{ export: "vm", newTop: at("c"), ...fields }] });
   for (const [method, path, body, status, reason] of [
     ["GET", "/v2/status", undefined, 404, /no route/],
@@ -70,7 +70,7 @@ test("a bad request gets a status and a reason, and changes nothing", async () =
     ]);
   }
   expect(await control.status()).toMatchObject({ exports: before.exports, jobs: [] });
-  expect(readdirSync(at()).sort()).toEqual(["a", "b", "ctl.sock", "nbd.sock"]);
+  expect(readdirSync(at())).toEqual(files);
 });
 
 test("an older snapshot is exported beside the live top, and removing an export frees its files", async () => {
