@@ -6,8 +6,8 @@ import { host } from "../driver/host/calls.js";
 import type { JobOptions } from "../driver/job.js";
 import { isZero, KiB, MiB } from "../format/units.js";
 import { makeImage } from "../tools/new-image/make-image.js";
-import { closing, openDisk } from "../tools/open.js";
-import { snapshot } from "../tools/snapshot.js";
+import { closing, openDisk } from "../tools/open/open.js";
+import { snapshot } from "../tools/snapshot/snapshot.js";
 import { noise } from "./noise.js";
 
 const CLUSTER_SIZE = 64 * KiB;

@@ -7,7 +7,7 @@ import { BackingMap } from "../driver/index/backing-map.js";
 import { findIndex, subjectOf, Walk } from "../driver/index/walk.js";
 import { Run } from "../format/qcow2/table-entry.js";
 import { KiB, MiB } from "../format/units.js";
-import { openChain } from "../tools/open.js";
+import { openChain } from "../tools/open/open.js";
 import { generateChain } from "./generate-chain.js";
 
 const SIZE = 32 * MiB;

@@ -8,7 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Disk } from "../driver/disk.js";
 import { connectNbd } from "../driver/nbd/client.js";
 import { GiB, KiB, MiB } from "../format/units.js";
-import { create } from "../tools/create.js";
+import { create } from "../tools/new-image/create.js";
 import { Images, warm } from "./chains/images.js";
 import { fio } from "./fio.js";
 import { measureParts, readFlags } from "./invocation.js";

@@ -1,9 +1,9 @@
 import { SvdError } from "../format/error.js";
 import { PROBE_BYTES, probeFormat } from "../format/probe.js";
 import { alignDown, alignUp, SECTOR_SIZE } from "../format/units.js";
+import { Mutex } from "./concurrency/mutex.js";
 import { appendExtent, checkChange, checkRange, type Disk, type Extent, type ZeroOptions } from "./disk.js";
 import type { HostFile } from "./host/file.js";
-import { Mutex } from "./mutex.js";
 
 const MOST_EXTENTS = 1024;
 

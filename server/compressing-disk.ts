@@ -7,7 +7,7 @@ import { SvdError } from "../format/error.js";
 import { compressionTypeOf } from "../format/qcow2/header.js";
 import { alignDown, alignUp } from "../format/units.js";
 import { prepareCompressed } from "../tools/copy/compressed.js";
-import { closing } from "../tools/open.js";
+import { closing } from "../tools/open/open.js";
 
 /** Takes over a writable chain whose top stays the same. On failure it closes it. */
 export async function compressingDisk(chain: Chain): Promise<Disk> {

@@ -5,16 +5,16 @@ import { Chain } from "../driver/chain/chain.js";
 import { FlatLayer } from "../driver/chain/layer.js";
 import { LayerPool } from "../driver/chain/layer-pool.js";
 import type { Link } from "../driver/chain/open-links.js";
+import { Mutex } from "../driver/concurrency/mutex.js";
 import type { Disk } from "../driver/disk.js";
 import { settleAll } from "../driver/job.js";
-import { Mutex } from "../driver/mutex.js";
 import { protectChain } from "../driver/recovery/protect.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { isNbdUri } from "../format/nbd/uri.js";
 import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
 import type { ImageFormat } from "../tools/new-image/options.js";
-import { closing, openChain, openDisk, type SourceOptions } from "../tools/open.js";
-import { realPlace } from "../tools/top-note.js";
+import { closing, openChain, openDisk, type SourceOptions } from "../tools/open/open.js";
+import { realPlace } from "../tools/snapshot/top-note.js";
 import { Door } from "./door.js";
 import { Export } from "./export.js";
 import { healInBackground } from "./heal.js";
@@ -203,7 +203,7 @@ export class Exports {
     const options = this.#optionsFor(request);
     return internalSnapshot === undefined
       ? openChain(image, { ...options, readOnly: true })
-      : (await import("../tools/internal-snapshot.js")).openInternalSnapshot(image, internalSnapshot, options);
+      : (await import("../tools/edit/internal-snapshot.js")).openInternalSnapshot(image, internalSnapshot, options);
   }
 
   /** Has `make` put a clone on the layers of the image. */

@@ -16,7 +16,7 @@ import type { Qcow2Layer } from "../driver/qcow2/layer.js";
 import { judgeLog } from "../driver/recovery/log-file.js";
 import { protectChain } from "../driver/recovery/protect.js";
 import { SvdError, toSvdError } from "../format/error.js";
-import { openRecovered } from "../tools/open.js";
+import { openRecovered } from "../tools/open/open.js";
 import { overlayFolder, overlayHeader } from "./throwaway.js";
 
 export interface ClonePlace {

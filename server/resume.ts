@@ -3,8 +3,8 @@ import { confinedPath, isUrl } from "../driver/chain/backing-name.js";
 import type { Chain } from "../driver/chain/chain.js";
 import { fileId } from "../driver/host/descriptor.js";
 import { SvdError } from "../format/error.js";
-import { type OpenOptions, openChain } from "../tools/open.js";
-import { followNotes, identityOf, notePath, readNote } from "../tools/top-note.js";
+import { type OpenOptions, openChain } from "../tools/open/open.js";
+import { followNotes, identityOf, notePath, readNote } from "../tools/snapshot/top-note.js";
 
 /** Where a file is in a chain, counted from the base and under whatever name; -1 if it is not there. */
 export function positionOf(chain: Chain, path: string): number {
@@ -36,7 +36,7 @@ export async function openCurrentTop(image: string, options: OpenOptions): Promi
     if (identity !== undefined && identity !== notes[0].identity && positionOf(chain, image) < 0) {
       refuse("but this file has been replaced or copied since, and is no longer one of its layers");
     }
-    if (outdatedNote) await (await import("../tools/note-writer.js")).removeNote(top);
+    if (outdatedNote) await (await import("../tools/snapshot/note-writer.js")).removeNote(top);
     // Only now that the file is locked can nobody freeze it.
     if (await readNote(top)) throw new SvdError("CONFLICT", "a snapshot has just frozen this layer", { file: top });
   } catch (error) {

@@ -1,14 +1,14 @@
 import { fstatSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import type { LayerPool } from "../driver/chain/layer-pool.js";
+import { once } from "../driver/concurrency/once.js";
 import { useIoUring } from "../driver/host/calls.js";
 import { linux } from "../driver/host/syscalls.js";
 import { settleAll } from "../driver/job.js";
-import { once } from "../driver/once.js";
 import { DEFAULT_PORT } from "../format/nbd/uri.js";
 import type { Schedule } from "../tools/control/api.js";
-import type { OpenOptions } from "../tools/open.js";
-import { realPlace } from "../tools/top-note.js";
+import type { OpenOptions } from "../tools/open/open.js";
+import { realPlace } from "../tools/snapshot/top-note.js";
 import type { Control } from "./control/routes.js";
 import { type ExportRequest, type ExportSettings, Exports, type Served } from "./exports.js";
 import { type ListenAddress, pathOfSocket } from "./listen.js";

@@ -1,7 +1,7 @@
 // The exports that were added at run time, kept for the server's next start. docs/restarts.md is the specification.
 import { readFileSync, statSync } from "node:fs";
+import { Mutex } from "../driver/concurrency/mutex.js";
 import { PendingFile } from "../driver/host/pending-file.js";
-import { Mutex } from "../driver/mutex.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { decodeText } from "../format/text.js";
 import { MiB } from "../format/units.js";

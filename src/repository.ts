@@ -30,4 +30,4 @@ export { backup } from "../tools/backup/backup.js";
 export type { BackupOptions, Machine } from "../tools/backup/request.js";
 export { type RestoreOptions, type RestoreResult, restore } from "../tools/backup/restore.js";
 export { type PublishOptions, publish } from "../tools/publish/publish.js";
-export { openRepositoryDisk, type RepositoryDisk, type RepositoryDiskOptions } from "../tools/repository-disk.js";
+export { openRepositoryDisk, type RepositoryDisk, type RepositoryDiskOptions } from "../tools/repository-disk/open.js";

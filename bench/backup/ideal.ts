@@ -3,7 +3,7 @@ import { hash } from "node:crypto";
 import { loadZstd } from "../../driver/codec/zstd.js";
 import { allExtents } from "../../driver/disk.js";
 import { isZero, KiB, MiB } from "../../format/units.js";
-import { closing, openDisk } from "../../tools/open.js";
+import { closing, openDisk } from "../../tools/open/open.js";
 
 const GROUP_BYTES = 256 * KiB;
 const GEAR = Int32Array.from({ length: 256 }, (_, byte) => hash("md5", String(byte), "buffer").readInt32BE());

@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { GiB, MiB } from "../../format/units.js";
-import { closing, openDisk } from "../../tools/open.js";
+import { closing, openDisk } from "../../tools/open/open.js";
 import { alternate, median, run, svd } from "../measure.js";
 import { CONTENDERS, type Contender, type Cost, costOf, type Source, sizeOf } from "./contenders.js";
 import { alignedCut, contentDefinedCut, idealSize } from "./ideal.js";

@@ -8,9 +8,9 @@ import { startSlowStore } from "./slow-store.js";
 /** With this, all but the last 32 MiB that were read come from the tier below. */
 const NO_MEMORY = ["--memory-cache-size", "0"];
 
-const randomReads = (size: string, depth: number): string[] => [
+const randomReads = (size: string, inFlight: number): string[] => [
   ...["rw=randread", "norandommap", "randrepeat=0"],
-  ...[`bs=${size}`, `iodepth=${depth}`],
+  ...[`bs=${size}`, `iodepth=${inFlight}`],
 ];
 const readThrough = (uri: string): Promise<string> => run("nbdcopy", ["--connections=1", uri, "null:"]);
 
@@ -27,11 +27,11 @@ export async function measureWarmReads(setting: Setting): Promise<Row[]> {
     // Memory keeps only what has been used twice.
     for (const uri of [...uris, ...uris]) await readThrough(uri);
     const rows: Row[] = [];
-    for (const depth of [1, 32]) {
-      const iops = async (uri: string): Promise<number> => (await fio(uri, randomReads("4k", depth), seconds)).iops;
+    for (const inFlight of [1, 32]) {
+      const iops = async (uri: string): Promise<number> => (await fio(uri, randomReads("4k", inFlight), seconds)).iops;
       const [ours, baseline] = await medians(uris, rounds, iops);
       rows.push({
-        measure: `warm 4 KiB random reads, depth ${depth}`,
+        measure: `warm 4 KiB random reads, ${inFlight} in flight`,
         ours: `${figure(ours)} IOPS`,
         baseline: `local chain: ${figure(baseline)} IOPS`,
         result: `${figure(ours / baseline)}×`,

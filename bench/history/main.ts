@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { GiB, KiB, MiB } from "../../format/units.js";
 import { create, openDisk, takeSnapshot } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { measureParts, readFlags } from "../invocation.js";
 import {
   alternate,

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Disk } from "../../driver/disk.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { KiB, MiB } from "../../format/units.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { fio } from "../fio.js";
 import { seconds } from "../measure.js";
 import type { Daemon } from "./daemons.js";

@@ -1,29 +1,29 @@
 import { SvdError } from "../../format/error.js";
+import { Mutex } from "../concurrency/mutex.js";
 import { throwIfCancelled } from "../job.js";
-import { Mutex } from "../mutex.js";
 
 /** An interruption costs an index, so a job has this long before the next one. */
-const SHORTEST_TURN_MS = 500;
+const SHORTEST_STEP_MS = 500;
 
-/** Thrown by a job that steps aside for a short change. Its turn is then run again. */
+/** Thrown by a job that steps aside for a short change. Its step is then run again. */
 export class Interrupted extends Error {}
 
-/** A change that may take hours. `Subject` is what it may change while it has the turn. */
+/** A change that may take hours. `Subject` is what it may change during a step. */
 export interface Job<Subject> {
   /** Follows the caller's signal, and also fires when the chain closes. */
   readonly signal: AbortSignal;
   /** `wanted` fires when a short change is waiting. `work` should then throw `Interrupted`. */
-  turn<T>(work: (subject: Subject, wanted: AbortSignal) => Promise<T>): Promise<T>;
+  step<T>(work: (subject: Subject, wanted: AbortSignal) => Promise<T>): Promise<T>;
 }
 
 /** Lends `subject` to one change at a time. Short ones queue, and none waits for a job to end. */
 export class Maintenance<Subject> {
-  readonly #turns = new Mutex();
+  readonly #mutex = new Mutex();
   readonly #subject: Subject;
   readonly #fileName: () => string;
-  #job: { name: string; stop: AbortController; wanted: AbortController; turnSince: number } | undefined;
+  #job: { name: string; stop: AbortController; wanted: AbortController; stepSince: number } | undefined;
   #waiting = 0;
-  #inTurn = false;
+  #lent = false;
   #ended = false;
 
   constructor(subject: Subject, fileName: () => string) {
@@ -32,7 +32,7 @@ export class Maintenance<Subject> {
   }
 
   get busy(): boolean {
-    return this.#inTurn;
+    return this.#lent;
   }
 
   async run<T>(work: (subject: Subject) => Promise<T>): Promise<T> {
@@ -58,17 +58,17 @@ export class Maintenance<Subject> {
     const follow = (): void => stop.abort(signal?.reason);
     if (signal?.aborted) follow();
     signal?.addEventListener("abort", follow);
-    const running = { name, stop, wanted: new AbortController(), turnSince: 0 };
+    const running = { name, stop, wanted: new AbortController(), stepSince: 0 };
     this.#job = running;
-    const turn: Job<Subject>["turn"] = async (step) => {
+    const step: Job<Subject>["step"] = async (change) => {
       for (;;) {
         try {
           return await this.#take(() => {
             throwIfCancelled(stop.signal);
             running.wanted = new AbortController();
-            running.turnSince = performance.now();
+            running.stepSince = performance.now();
             if (this.#waiting > 0) this.#interrupt();
-            return step(this.#subject, running.wanted.signal);
+            return change(this.#subject, running.wanted.signal);
           });
         } catch (error) {
           if (!(error instanceof Interrupted)) throw error;
@@ -76,14 +76,14 @@ export class Maintenance<Subject> {
       }
     };
     try {
-      return await work({ signal: stop.signal, turn });
+      return await work({ signal: stop.signal, step });
     } finally {
       this.#job = undefined;
       signal?.removeEventListener("abort", follow);
     }
   }
 
-  /** Cancels the job, if there is one, and gives `work` the last turn. */
+  /** Cancels the job, if there is one, and runs `work` as the last change. */
   end(work: () => Promise<void>): Promise<void> {
     this.#ended = true;
     this.#job?.stop.abort();
@@ -92,17 +92,17 @@ export class Maintenance<Subject> {
 
   #interrupt(): void {
     if (!this.#job) return;
-    const { wanted, turnSince } = this.#job;
-    setTimeout(() => wanted.abort(), Math.max(0, turnSince + SHORTEST_TURN_MS - performance.now())).unref();
+    const { wanted, stepSince } = this.#job;
+    setTimeout(() => wanted.abort(), Math.max(0, stepSince + SHORTEST_STEP_MS - performance.now())).unref();
   }
 
   #take<T>(work: () => Promise<T>): Promise<T> {
-    return this.#turns.run(async () => {
-      this.#inTurn = true;
+    return this.#mutex.run(async () => {
+      this.#lent = true;
       try {
         return await work();
       } finally {
-        this.#inTurn = false;
+        this.#lent = false;
       }
     });
   }

@@ -1,11 +1,11 @@
 // The layers of an open chain, and every way to change them while requests go on. Each method takes the pause that
 // it needs, and keeps the pool's counts right. A `Chain` lends its shape to one change at a time.
 import { SvdError } from "../../format/error.js";
+import { Mutex } from "../concurrency/mutex.js";
+import { RangeLock } from "../concurrency/range-lock.js";
 import { shareEventLoop } from "../host/event-loop.js";
 import { type IndexOptions, whyNoIndex } from "../index/index-writer.js";
-import { Mutex } from "../mutex.js";
 import { Qcow2Writer } from "../qcow2/writer.js";
-import { RangeLock } from "../range-lock.js";
 import { storeIndex } from "./indexing.js";
 import type { LayerPool } from "./layer-pool.js";
 import { abandon, freeze, type LayerWriter, openWriter } from "./layer-writer.js";

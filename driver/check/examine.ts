@@ -4,14 +4,14 @@ import { type JobOptions, throwIfCancelled } from "../job.js";
 import { type Flag, l1Flags, l2Flags } from "../qcow2/copied-flags.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import { placeOfL1 } from "../qcow2/snapshot-table.js";
-import { Census } from "./census.js";
 import { type CheckJob, Findings, hex } from "./findings.js";
+import { ReferenceTally } from "./reference-tally.js";
 import { StoredRefcounts } from "./stored-refcounts.js";
 import { TableReader } from "./table-reader.js";
 
 export interface Examination {
   findings: Findings;
-  census: Census;
+  tally: ReferenceTally;
   refcounts: StoredRefcounts;
   /** How many of the corruptions are in the refcounts and their structures. */
   refcountErrors: number;
@@ -26,12 +26,12 @@ export interface WrongFlags {
 /** The active tables, each with those of its copied flags that disagree with the stored refcounts. */
 export async function* wrongFlags(
   layer: Qcow2Layer,
-  { census, refcounts }: Examination,
+  { tally, refcounts }: Examination,
   { signal }: JobOptions,
 ): AsyncGenerator<WrongFlags> {
   const { geometry, header, file } = layer;
   const reader = new TableReader(file);
-  const l2Tables = [...census.l2Tables].filter(([, { active }]) => active).sort(([a], [b]) => a - b);
+  const l2Tables = [...tally.l2Tables].filter(([, { active }]) => active).sort(([a], [b]) => a - b);
   const l1 = placeOfL1(header);
   function* wrongIn(table: Buffer, isL1: boolean): WrongFlags["wrong"] {
     for (const { at, cluster, copied } of (isL1 ? l1Flags : l2Flags)(geometry, table)) {
@@ -55,28 +55,28 @@ export async function* wrongFlags(
 /** All but the copied flags. */
 export async function examineRefcounts(layer: Qcow2Layer, job: CheckJob): Promise<Examination> {
   const findings = new Findings(job.onFinding);
-  const census = await Census.take(layer, findings, job);
+  const tally = await ReferenceTally.take(layer, findings, job);
   const tableErrors = findings.corruptions;
-  const refcounts = await StoredRefcounts.compare(layer, census, findings, job);
+  const refcounts = await StoredRefcounts.compare(layer, tally, findings, job);
   const refcountErrors = findings.corruptions - tableErrors;
-  for (const { start, end } of census.metadata.runs()) {
+  for (const { start, end } of tally.metadata.runs()) {
     for (let cluster = start; cluster < end; cluster++) {
       // With too low a refcount, it has been reported already.
-      if (census.isOverlaid(cluster) && refcounts.get(cluster) >= census.references.get(cluster)) {
+      if (tally.isOverlaid(cluster) && refcounts.get(cluster) >= tally.references.get(cluster)) {
         findings.corruption(`cluster ${cluster} holds a table, and something else as well`);
       }
     }
   }
-  return { findings, census, refcounts, refcountErrors };
+  return { findings, tally, refcounts, refcountErrors };
 }
 
 export async function examine(layer: Qcow2Layer, job: CheckJob = {}): Promise<Examination> {
   const examination = await examineRefcounts(layer, job);
-  const { findings, census } = examination;
+  const { findings, tally } = examination;
   for await (const { wrong } of wrongFlags(layer, examination, job)) {
     for (const { describe } of wrong) findings.corruption(describe);
   }
-  const incomplete = census.incompleteSnapshots;
+  const incomplete = tally.incompleteSnapshots;
   if (incomplete > 0) findings.corruption(`${incomplete} entries of the snapshot table are incomplete`, incomplete);
   return examination;
 }

@@ -5,19 +5,19 @@ import { geometryOf, MAX_REFCOUNT_TABLE_BYTES, TABLE_ENTRY_BYTES } from "../../f
 import { maxRefcount, writeRefcount } from "../../format/qcow2/refcount.js";
 import { u64 } from "../../format/struct.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
-import type { Census } from "./census.js";
+import type { ReferenceTally } from "./reference-tally.js";
 import { Room } from "./room.js";
 import type { StoredRefcounts } from "./stored-refcounts.js";
 
-/** Returns false, having changed nothing, if there is no room. The census is of no use afterwards. */
+/** Returns false, having changed nothing, if there is no room. The tally is of no use afterwards. */
 export async function rebuildRefcounts(
   layer: Qcow2Layer,
-  census: Census,
+  tally: ReferenceTally,
   old: StoredRefcounts,
   refcountOrder: number = layer.header.refcountOrder,
 ): Promise<boolean> {
   const { file } = layer;
-  const { references } = census;
+  const { references } = tally;
   const { clusterSize, refcountBlockEntries } = geometryOf({ ...layer.header, refcountOrder });
   const blockOf = (cluster: number): number => Math.floor(cluster / refcountBlockEntries);
   const countOld = (change: number): void => {
@@ -32,7 +32,7 @@ export async function rebuildRefcounts(
   countOld(1);
 
   // The new structures count themselves too, and at worst all go at the end.
-  const room = new Room(layer, census);
+  const room = new Room(layer, tally);
   let [mostBlocks, tableClusters] = [0, 0];
   while (mostBlocks <= blockOf(room.end + mostBlocks + tableClusters)) {
     mostBlocks = blockOf(room.end + mostBlocks + tableClusters) + 1;

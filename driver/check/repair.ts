@@ -1,16 +1,16 @@
 // Repairs one qcow2 file without changing what its disk reads as. The order is snapshots, entries, refcounts,
-// copied flags, and last the dirty and corrupt bits. Each step starts from a new census, so after a crash a second
+// copied flags, and last the dirty and corrupt bits. Each step starts from a new tally, so after a crash a second
 // repair carries on.
 import { SvdError } from "../../format/error.js";
 import { withBitmaps } from "../../format/qcow2/bitmap.js";
 import { AUTOCLEAR, INCOMPATIBLE } from "../../format/qcow2/header.js";
 import { ALL_SUBCLUSTERS, decodeL2Entry, encodeL2Entry, setCopied, viewOf } from "../../format/qcow2/table-entry.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
-import type { Census } from "./census.js";
 import { type Examination, examine, examineRefcounts, wrongFlags } from "./examine.js";
 import { type CheckJob, Findings, hex } from "./findings.js";
 import { storeTrimmed } from "./long-snapshots.js";
 import { rebuildRefcounts } from "./new-refcounts.js";
+import type { ReferenceTally } from "./reference-tally.js";
 import { Room } from "./room.js";
 import { describeMismatch } from "./stored-refcounts.js";
 import { TableReader } from "./table-reader.js";
@@ -34,14 +34,14 @@ export async function clearAutoclearBits(layer: Qcow2Layer): Promise<void> {
 }
 
 /** Copies each table that guest data points into, and returns where to, by cluster. */
-async function copyOverlaid(layer: Qcow2Layer, census: Census): Promise<Map<number, number>> {
+async function copyOverlaid(layer: Qcow2Layer, tally: ReferenceTally): Promise<Map<number, number>> {
   const { file, geometry } = layer;
-  const room = new Room(layer, census);
+  const room = new Room(layer, tally);
   const { clusterSize } = geometry;
   const copies = new Map<number, number>();
-  for (const { start, end } of census.metadata.runs()) {
+  for (const { start, end } of tally.metadata.runs()) {
     for (let cluster = start; cluster < end; cluster++) {
-      const hostOffset = census.isOverlaid(cluster) && !census.contested.has(cluster) && room.take(1);
+      const hostOffset = tally.isOverlaid(cluster) && !tally.contested.has(cluster) && room.take(1);
       if (!hostOffset) continue;
       const bytes = Buffer.alloc(clusterSize);
       await file.read(cluster * clusterSize, bytes);
@@ -74,11 +74,11 @@ class Repair {
     const layer = this.#layer;
     const look = (): Promise<Examination> => examineRefcounts(layer, this.#job);
     let now = await look();
-    if (this.#all && (await this.#trimSnapshots(now.census))) now = await look();
-    if (now.findings.failures > 0 || (now.census.hasDamagedBitmaps && !this.#all)) return true;
+    if (this.#all && (await this.#trimSnapshots(now.tally))) now = await look();
+    if (now.findings.failures > 0 || (now.tally.hasDamagedBitmaps && !this.#all)) return true;
     if (now.refcounts.needsRebuild && !this.#all) return false;
     if (now.findings.corruptions + now.findings.leaks > 0) await clearAutoclearBits(layer);
-    if (this.#all && now.findings.corruptions > 0 && (await this.#mendEntries(now.census))) now = await look();
+    if (this.#all && now.findings.corruptions > 0 && (await this.#mendEntries(now.tally))) now = await look();
     if (await this.#mendRefcounts(now)) now = await look();
     if (this.#all ? !now.refcounts.needsRebuild : now.findings.corruptions === 0) await this.#mendFlags(now);
     return true;
@@ -90,13 +90,13 @@ class Repair {
   }
 
   /** Returns whether it changed anything. */
-  async #trimSnapshots(census: Census): Promise<boolean> {
+  async #trimSnapshots(tally: ReferenceTally): Promise<boolean> {
     const layer = this.#layer;
-    const table = census.trimmedSnapshots;
+    const table = tally.trimmedSnapshots;
     if (!table) return false;
     const dropped = layer.header.snapshotCount - table.snapshots.length;
     await clearAutoclearBits(layer);
-    const room = new Room(layer, census);
+    const room = new Room(layer, tally);
     if (!(await storeTrimmed(layer, table, (clusters) => room.take(clusters)))) return false;
     if (table.shortened > 0) this.#fixed(`${table.shortened} snapshots, by discarding extra data past 1 KiB`);
     if (dropped > 0) this.#fixed(`the snapshot table, by discarding the last ${dropped} snapshots`);
@@ -104,19 +104,19 @@ class Repair {
   }
 
   /** Returns whether it changed anything. */
-  async #mendEntries(census: Census): Promise<boolean> {
+  async #mendEntries(tally: ReferenceTally): Promise<boolean> {
     const { file, geometry } = this.#layer;
     const { clusterSize, l2EntryBytes } = geometry;
-    if (census.hasDamagedBitmaps) {
+    if (tally.hasDamagedBitmaps) {
       await this.#layer.updateHeader((header) => withBitmaps(header, undefined));
       this.#fixed("the damaged dirty bitmaps, by removing them");
     }
-    const copies = await copyOverlaid(this.#layer, census);
+    const copies = await copyOverlaid(this.#layer, tally);
     const reader = new TableReader(file);
-    for (const hostOffset of copies.size > 0 || census.hasMisalignedZeroes ? census.l2Tables.keys() : []) {
+    for (const hostOffset of copies.size > 0 || tally.hasMisalignedZeroes ? tally.l2Tables.keys() : []) {
       const cluster = hostOffset / clusterSize;
       const bytes =
-        census.isOverlaid(cluster) && !copies.has(cluster) ? undefined : await reader.read(hostOffset, clusterSize);
+        tally.isOverlaid(cluster) && !copies.has(cluster) ? undefined : await reader.read(hostOffset, clusterSize);
       if (!bytes) continue;
       const view = viewOf(bytes);
       const before = this.corruptionsFixed;
@@ -140,12 +140,12 @@ class Repair {
   }
 
   /** Returns whether it changed anything. */
-  async #mendRefcounts({ census, refcounts, findings, refcountErrors }: Examination): Promise<boolean> {
+  async #mendRefcounts({ tally, refcounts, findings, refcountErrors }: Examination): Promise<boolean> {
     const { header } = this.#layer;
     const widens = this.#all && refcounts.overflows > 0 && header.version >= 3;
     if (refcounts.needsRebuild || widens) {
       const order = widens ? Math.max(USUAL_REFCOUNT_ORDER, header.refcountOrder + 1) : header.refcountOrder;
-      const rebuilt = await rebuildRefcounts(this.#layer, census, refcounts, order);
+      const rebuilt = await rebuildRefcounts(this.#layer, tally, refcounts, order);
       this.#log.tell(rebuilt ? "Rebuilding refcount structure" : "ERROR there is no room for new refcounts");
       if (!rebuilt) return true;
       if (widens) this.#log.tell(`Widening refcounts to ${2 ** order} bits`);
@@ -153,7 +153,7 @@ class Repair {
       this.corruptionsFixed += refcountErrors;
       return true;
     }
-    const lacksNothing = census.firstMissing === Number.POSITIVE_INFINITY;
+    const lacksNothing = tally.firstMissing === Number.POSITIVE_INFINITY;
     const before = this.leaksFixed + this.corruptionsFixed;
     await refcounts.correct((mismatch) => {
       // It would become a leak as soon as the file grew.
@@ -170,17 +170,17 @@ class Repair {
 
   async #mendFlags(now: Examination): Promise<void> {
     const { file, geometry } = this.#layer;
-    const { census } = now;
+    const { tally } = now;
     for await (const { hostOffset, bytes, wrong } of wrongFlags(this.#layer, now, this.#job)) {
       const clusters = Array.from(
         { length: Math.ceil(bytes.length / geometry.clusterSize) },
         (_, i) => hostOffset / geometry.clusterSize + i,
       );
-      if (clusters.some((cluster) => census.isOverlaid(cluster))) continue;
+      if (clusters.some((cluster) => tally.isOverlaid(cluster))) continue;
       const before = this.corruptionsFixed;
       for (const { at, cluster, copied, describe } of wrong) {
         // A refcount that is too narrow for its references must not let a shared cluster be written.
-        if (!copied && !geometry.hasDataFile && census.references.get(cluster) !== 1) continue;
+        if (!copied && !geometry.hasDataFile && tally.references.get(cluster) !== 1) continue;
         this.#fixed(describe());
         setCopied(viewOf(bytes), at, !copied);
       }
@@ -198,9 +198,9 @@ export async function repair(layer: Qcow2Layer, mode: RepairMode, job: CheckJob 
   const possible = await work.run();
   layer.forget();
   const after = await examine(layer, job);
-  const { findings, census } = after;
+  const { findings, tally } = after;
   if (!possible) findings.failure("the refcounts must be rebuilt, which takes -r all");
-  if (layer.header.incompatible & UNCLEAN && findings.failures + findings.corruptions === census.incompleteSnapshots) {
+  if (layer.header.incompatible & UNCLEAN && findings.failures + findings.corruptions === tally.incompleteSnapshots) {
     await clearAutoclearBits(layer);
     await layer.updateHeader((header) => ({ ...header, incompatible: header.incompatible & ~UNCLEAN }));
   }

@@ -1,4 +1,4 @@
-// Sets the refcounts that a file stores against a census of it, and corrects them in place.
+// Sets the refcounts that a file stores against a tally of it, and corrects them in place.
 import { TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import { maxRefcount, readRefcount, writeRefcount } from "../../format/qcow2/refcount.js";
 import { usedEntries } from "../../format/qcow2/table-entry.js";
@@ -7,8 +7,8 @@ import { type JobOptions, throwIfCancelled } from "../job.js";
 import type { HostRange } from "../qcow2/allocator.js";
 import { ClusterCounts } from "../qcow2/cluster-counts.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
-import type { Census } from "./census.js";
 import { type Findings, hex } from "./findings.js";
+import type { ReferenceTally } from "./reference-tally.js";
 import { TableReader } from "./table-reader.js";
 
 export interface Mismatch {
@@ -28,10 +28,10 @@ export class StoredRefcounts {
   overflows = 0;
   /** Past the last cluster that is in use or has a refcount. */
   imageEnd = 0;
-  /** The clusters of the refcount table and blocks, which the census now includes. */
+  /** The clusters of the refcount table and blocks, which the tally now includes. */
   readonly places: HostRange[] = [];
   readonly #layer: Qcow2Layer;
-  readonly #census: Census;
+  readonly #tally: ReferenceTally;
   readonly #most: number;
   /** Host offsets, by place in the table. */
   readonly #blocks = new Map<number, number>();
@@ -41,20 +41,20 @@ export class StoredRefcounts {
   #countedEnd = 0;
   #believed = 0;
 
-  private constructor(layer: Qcow2Layer, census: Census) {
+  private constructor(layer: Qcow2Layer, tally: ReferenceTally) {
     this.#layer = layer;
-    this.#census = census;
+    this.#tally = tally;
     this.#most = maxRefcount(layer.geometry.refcountOrder);
     this.#differing = new ClusterCounts(layer.file.name, layer.geometry.clusterSize);
   }
 
   static async compare(
     layer: Qcow2Layer,
-    census: Census,
+    tally: ReferenceTally,
     findings: Findings,
     { signal }: JobOptions,
   ): Promise<StoredRefcounts> {
-    const refcounts = new StoredRefcounts(layer, census);
+    const refcounts = new StoredRefcounts(layer, tally);
     const reader = new TableReader(layer.file);
     await refcounts.#findBlocks(reader, findings);
     await refcounts.#readBlocks(reader, signal);
@@ -98,20 +98,20 @@ export class StoredRefcounts {
   }
 
   #expected(cluster: number): number {
-    return Math.min(this.#most, this.#census.references.get(cluster));
+    return Math.min(this.#most, this.#tally.references.get(cluster));
   }
 
   async #findBlocks(reader: TableReader, findings: Findings): Promise<void> {
     const { header, geometry, file } = this.#layer;
     const { clusterSize } = geometry;
-    const { references } = this.#census;
+    const { references } = this.#tally;
     const ruin = (what: string): void => {
       findings.corruption(what);
       this.needsRebuild = true;
     };
     const count = (name: string, hostOffset: number, sizeBytes: number): boolean => {
       const aligned = hostOffset % clusterSize === 0;
-      if (!aligned || !this.#census.isInFile(hostOffset, sizeBytes)) {
+      if (!aligned || !this.#tally.isInFile(hostOffset, sizeBytes)) {
         ruin(
           `${name} at 0x${hex(hostOffset)} ${aligned ? "lies past the end of the file" : "does not start at a cluster"}`,
         );
@@ -150,11 +150,11 @@ export class StoredRefcounts {
         const stored = readRefcount(block, i, refcountOrder);
         if (stored === 0 && cluster >= this.#countedEnd) continue;
         const excess = stored - this.#expected(cluster);
-        if (excess > 0 && !this.#census.isWhole && cluster < this.#countedEnd) this.#believe(cluster, excess);
+        if (excess > 0 && !this.#tally.isWhole && cluster < this.#countedEnd) this.#believe(cluster, excess);
         else if (excess !== 0) this.#differing.set(cluster, stored + 1);
       }
     }
-    for (const { start, end } of this.#census.references.runs()) {
+    for (const { start, end } of this.#tally.references.runs()) {
       for (let cluster = start; cluster < end; cluster++) {
         if (!withContent.has(Math.floor(cluster / refcountBlockEntries))) this.#differing.set(cluster, 1);
       }
@@ -163,14 +163,14 @@ export class StoredRefcounts {
 
   /** Takes references for granted that may come from a table which could not be read, so that no repair frees them. */
   #believe(cluster: number, excess: number): void {
-    const { references, metadata } = this.#census;
+    const { references, metadata } = this.#tally;
     references.set(cluster, references.get(cluster) + excess);
     if (metadata.get(cluster) > 0) metadata.set(cluster, metadata.get(cluster) + excess);
     this.#believed++;
   }
 
   #report(findings: Findings): void {
-    const { references } = this.#census;
+    const { references } = this.#tally;
     if (this.#believed > 0) findings.tell(`${this.#believed} clusters may belong to a table that cannot be read.`);
     for (const { start, end, count } of references.runs()) {
       for (let cluster = start; cluster < end && count > this.#most; cluster++) {

@@ -52,7 +52,7 @@ async function pack(shared: Uint8Array): Promise<void> {
 }
 
 // Answers must come in the order of the questions.
-let turn = Promise.resolve();
+let queue = Promise.resolve();
 parentPort?.on("message", (shared: Uint8Array) => {
-  turn = turn.then(() => pack(shared));
+  queue = queue.then(() => pack(shared));
 });

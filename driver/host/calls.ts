@@ -4,7 +4,7 @@ import * as fs from "node:fs";
 import { constants } from "node:os";
 import { promisify } from "node:util";
 import { errnoOf } from "../../format/error.js";
-import { once } from "../once.js";
+import { once } from "../concurrency/once.js";
 import { type FallocateMode, linux } from "./syscalls.js";
 
 const O_TMPFILE = 0x40_0000 | fs.constants.O_DIRECTORY;

@@ -1,7 +1,7 @@
 // I/O past the page cache, which takes only whole blocks in aligned memory. All of a file's I/O comes this way: the
 // kernel does not keep direct and cached I/O consistent with each other while both are under way.
 import { alignDown, alignUp, MiB } from "../../format/units.js";
-import { RangeLock } from "../range-lock.js";
+import { RangeLock } from "../concurrency/range-lock.js";
 import { borrowAligned, PAGE_BYTES, returnAligned } from "./aligned-buffers.js";
 import { host } from "./calls.js";
 import { bufferAddress, loadLibc } from "./libc.js";

@@ -1,7 +1,7 @@
 // The system calls that Node lacks, reached through koffi. Where they cannot be had, `linux` is undefined
 // and callers fall back on node:fs. The constants and layouts are those of x86-64 and arm64.
 import { cString } from "../../format/file-name.js";
-import { Mutex } from "../mutex.js";
+import { Mutex } from "../concurrency/mutex.js";
 import { bufferAddress, lastError, loadLibc } from "./libc.js";
 
 const RWF_NOWAIT = 8;

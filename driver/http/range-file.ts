@@ -1,7 +1,7 @@
 // A file on a web server, read by ranges through a small cache. Reading on in order doubles how far it reads ahead.
 import { MiB } from "../../format/units.js";
+import { Semaphore } from "../concurrency/semaphore.js";
 import { DerivedFile } from "../host/derived-file.js";
-import { Semaphore } from "../semaphore.js";
 import { FIRST_BYTES, type HttpResource } from "./resource.js";
 
 const CHUNK_BYTES = FIRST_BYTES;

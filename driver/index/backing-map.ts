@@ -4,7 +4,7 @@
 import type { Run } from "../../format/qcow2/table-entry.js";
 import { readEntry, SLICE_ENTRIES } from "../../format/svd/page.js";
 import { asQcow2 } from "../chain/layer.js";
-import { once } from "../once.js";
+import { once } from "../concurrency/once.js";
 import type { Qcow2Layer } from "../qcow2/layer.js";
 import { type Slice, type SliceCache, SliceSet } from "../slice-cache.js";
 import { IndexDamaged, type StoredIndex } from "./stored-index.js";

@@ -21,8 +21,8 @@ import {
   SIMPLE_REPLY_MAGIC,
 } from "../../format/nbd/transmission.js";
 import { u32, u64 } from "../../format/struct.js";
+import { Semaphore } from "../concurrency/semaphore.js";
 import type { Range } from "../disk.js";
-import { Semaphore } from "../semaphore.js";
 import { quoteServer, type Terms, violation } from "./client-handshake.js";
 import type { Wire } from "./wire.js";
 import type { WireReader } from "./wire-reader.js";

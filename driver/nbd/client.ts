@@ -5,6 +5,7 @@ import { ExportFlag } from "../../format/nbd/handshake.js";
 import { AllocationFlag, Command, CommandFlag, type Descriptor } from "../../format/nbd/transmission.js";
 import { parseNbdUri } from "../../format/nbd/uri.js";
 import { alignDown, alignUp, GiB, MiB } from "../../format/units.js";
+import { RangeLock } from "../concurrency/range-lock.js";
 import {
   appendExtent,
   checkChange,
@@ -16,7 +17,6 @@ import {
 } from "../disk.js";
 import { checkSocketPath } from "../host/socket-path.js";
 import { settleAll } from "../job.js";
-import { RangeLock } from "../range-lock.js";
 import { Channel } from "./client-channel.js";
 import { negotiate, type Terms } from "./client-handshake.js";
 import { Wire } from "./wire.js";

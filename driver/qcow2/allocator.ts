@@ -5,7 +5,7 @@ import { SvdError } from "../../format/error.js";
 import { MAX_REFCOUNT_TABLE_BYTES, type NamedRange, TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import { writeRefcount } from "../../format/qcow2/refcount.js";
 import { u64 } from "../../format/struct.js";
-import { Mutex } from "../mutex.js";
+import { Mutex } from "../concurrency/mutex.js";
 import type { Qcow2Layer } from "./layer.js";
 import type { MetadataMap } from "./metadata-map.js";
 import { Refcounts } from "./refcounts.js";
@@ -31,7 +31,7 @@ export class Allocator {
   readonly #layer: Qcow2Layer;
   readonly #metadata: MetadataMap;
   readonly #clusterSize: number;
-  readonly #turns = new Mutex();
+  readonly #mutex = new Mutex();
   /** Taken, though their refcounts are 0: the index lives in such clusters. */
   readonly #reserved = new Set<HostRange>();
   /** No cluster below this one is free. */
@@ -56,7 +56,7 @@ export class Allocator {
 
   /** Whole clusters in one piece, with refcount 1. With `orLess`, as much as the first free place holds. */
   allocate(sizeBytes: number, { orLess = false }: { orLess?: boolean } = {}): Promise<Allocation> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       const span = await this.#findCounted(Math.ceil(sizeBytes / this.#clusterSize), orLess);
       await this.refcounts.add(span.start, span.end - span.start, 1);
       return this.#take(span);
@@ -70,7 +70,7 @@ export class Allocator {
   tryAllocate(fill: (place: Allocation) => boolean): number | undefined {
     const cluster = this.#searchFrom;
     const hostOffset = cluster * this.#clusterSize;
-    if (!this.#turns.isIdle || !this.refcounts.isKnownFree(cluster)) return undefined;
+    if (!this.#mutex.isIdle || !this.refcounts.isKnownFree(cluster)) return undefined;
     if (this.#metadata.at(hostOffset) !== undefined) return undefined;
     for (const range of this.#reserved) {
       const { start, end } = this.#spanOf(range);
@@ -109,16 +109,16 @@ export class Allocator {
   /** Adds references to each cluster that the range touches. */
   retain(range: HostRange, times = 1): Promise<void> {
     const { start, end } = this.#spanOf(range);
-    return this.#turns.run(async () => void (await this.refcounts.add(start, end - start, times)));
+    return this.#mutex.run(async () => void (await this.refcounts.add(start, end - start, times)));
   }
 
   /** Drops a reference from each cluster that the ranges touch, and gives free ones back to the file system. */
   release(ranges: readonly HostRange[]): Promise<void> {
-    return this.#turns.run(() => this.#release(ranges));
+    return this.#mutex.run(() => this.#release(ranges));
   }
 
   writeBack(): Promise<void> {
-    return this.#turns.run(() => this.refcounts.writeBack());
+    return this.#mutex.run(() => this.refcounts.writeBack());
   }
 
   /** The barrier before a pointer to new clusters. */
@@ -135,7 +135,7 @@ export class Allocator {
 
   /** Free clusters in one piece, which keep refcount 0 but are not handed out again. */
   reserve(sizeBytes: number): Promise<HostRange> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       const count = Math.ceil(sizeBytes / this.#clusterSize);
       const range = this.#take(await this.#findFree(count, count));
       this.#reserved.add(range);
@@ -157,7 +157,7 @@ export class Allocator {
 
   /** Wipes those clusters of a range that are free, so that nobody who maps them unwritten sees old bytes. */
   wipeFree(range: HostRange): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       const { file } = this.#layer;
       const { start, end } = this.#spanOf(range);
       for (let from = start; from < end; ) {
@@ -203,7 +203,7 @@ export class Allocator {
         else freed.push({ start: cluster, end: cluster + 1 });
       }
     }
-    // Within this turn, so that nobody has been given them yet.
+    // Under the mutex, so that nobody has been given them yet.
     for (const { start, end } of freed) {
       await this.#layer.file.fallocate("punch", start * this.#clusterSize, (end - start) * this.#clusterSize);
     }

@@ -24,7 +24,7 @@ import { type NamedRange, TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.
 import type { Header } from "../../format/qcow2/header.js";
 import { u64 } from "../../format/struct.js";
 import { KiB } from "../../format/units.js";
-import { Mutex } from "../mutex.js";
+import { Mutex } from "../concurrency/mutex.js";
 import type { RecoveryLog } from "../recovery/log.js";
 import type { Allocator } from "./allocator.js";
 import { DirtyBits } from "./dirty-bits.js";
@@ -54,7 +54,7 @@ export class Bitmaps {
   nextLog: RecoveryLog | undefined;
   readonly #layer: Qcow2Layer;
   readonly #allocator: Allocator;
-  readonly #turns = new Mutex();
+  readonly #mutex = new Mutex();
   #stored: BitmapDirectory;
   #bitmaps: Bitmap[] = [];
   /** The clusters of removed bitmaps, which the stored directory still points at. */
@@ -97,12 +97,12 @@ export class Bitmaps {
   }
 
   async record(offset: number, length: number): Promise<void> {
-    while (!this.tryRecord(offset, length)) await this.#turns.run(() => this.#startRecording());
+    while (!this.tryRecord(offset, length)) await this.#mutex.run(() => this.#startRecording());
   }
 
   /** Live: they follow later writes. */
   bits(name: string): Promise<DirtyBits> {
-    return this.#turns.run(() => this.#load(this.#findTrusted(name)));
+    return this.#mutex.run(() => this.#load(this.#findTrusted(name)));
   }
 
   /** `granularity` is by default the cluster size, kept between 4 and 64 KiB as in QEMU. */
@@ -174,7 +174,7 @@ export class Bitmaps {
 
   /** Call before the header takes a new size. The next `save` stores every bitmap at the size of then. */
   beforeResize(size: number): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       for (const bitmap of this.#bitmaps) {
         this.#checkFits(bitmap.entry, size);
         await this.#load(this.#trusted(bitmap));
@@ -185,7 +185,7 @@ export class Bitmaps {
 
   /** No write may be under way. After a failure it may be called again. */
   save(): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       if (!this.#changed) return;
       this.#recording = undefined;
       const layer = this.#layer;

@@ -1,7 +1,7 @@
 import { SvdError } from "../../format/error.js";
 import type { CompressionType } from "../../format/qcow2/header.js";
+import { once } from "../concurrency/once.js";
 import type { HostFile } from "../host/file.js";
-import { once } from "../once.js";
 import { type SliceCache, SliceSet } from "../slice-cache.js";
 
 type Decompress = (source: Buffer, target: Buffer) => Promise<number>;

@@ -12,10 +12,10 @@ import {
 import { planHeaderUpdate } from "../../format/qcow2/header-update.js";
 import { stampOf } from "../../format/svd/stamp.js";
 import { alignDown, SECTOR_SIZE } from "../../format/units.js";
+import { Mutex } from "../concurrency/mutex.js";
+import { once } from "../concurrency/once.js";
 import type { FileState } from "../host/descriptor.js";
 import type { HostFile } from "../host/file.js";
-import { Mutex } from "../mutex.js";
-import { once } from "../once.js";
 import type { RecoveryLog } from "../recovery/log.js";
 import type { SliceCache } from "../slice-cache.js";
 import { CompressedClusters } from "./compressed-clusters.js";

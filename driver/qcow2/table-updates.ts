@@ -7,8 +7,8 @@
 import { TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
 import { decodeL2Entry, encodeL1Entry, encodeL2Entry, type L2Entry } from "../../format/qcow2/table-entry.js";
 import { KiB, SECTOR_SIZE } from "../../format/units.js";
+import { Mutex } from "../concurrency/mutex.js";
 import { settleAll } from "../job.js";
-import { Mutex } from "../mutex.js";
 import type { Slice } from "../slice-cache.js";
 import type { Allocator, HostRange } from "./allocator.js";
 import type { Qcow2Layer } from "./layer.js";

@@ -38,7 +38,7 @@ function sleepUnless(ms: number, signals: (AbortSignal | undefined)[]): Promise<
   });
 }
 
-/** What a job keeps from one turn to the next. */
+/** What a job keeps from one step to the next. */
 export interface Cursor {
   /** All before this is done. */
   offset: number;
@@ -48,7 +48,7 @@ export interface Cursor {
 
 export interface Paced {
   readonly chain: { readonly requests: number };
-  /** Fires when a short change is waiting for the job's turn. */
+  /** Fires when a short change is waiting for the job's step to end. */
   readonly wanted: AbortSignal;
   readonly cursor: Cursor;
 }

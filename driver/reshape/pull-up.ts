@@ -7,8 +7,8 @@ import type { Range } from "../disk.js";
 import { DataWrites } from "../qcow2/data-writes.js";
 import type { Qcow2Writer } from "../qcow2/writer.js";
 import { Zeroing } from "../qcow2/zeroing.js";
+import { type Backing, type ChainEdit, checkBackingFits, layersOf } from "./chain-edit.js";
 import type { Pace } from "./pace.js";
-import { type Backing, checkBackingFits, layersOf, type Rework } from "./rework.js";
 import { PIECE_BYTES, type SweepOptions, sweep } from "./sweep.js";
 
 export interface PullOptions extends SweepOptions {
@@ -81,11 +81,11 @@ async function keep(keeper: Keeper, view: Stack, offset: number, bytes: Buffer, 
 }
 
 /** Moves the qcow2 layer at `position` onto `backing`. The backing name changes last, after a flush. */
-export async function pullUp(rework: Rework, position: number, backing: Backing, options: PullOptions): Promise<void> {
-  checkBackingFits(rework.qcow2At(position), backing);
-  const first = rework.links.findIndex(({ layer }, at) => layer !== backing.links[at]?.layer);
-  const now = await rework.viewToMerge(first, position);
-  const writer = await rework.qcow2WriterOf(position);
+export async function pullUp(edit: ChainEdit, position: number, backing: Backing, options: PullOptions): Promise<void> {
+  checkBackingFits(edit.qcow2At(position), backing);
+  const first = edit.links.findIndex(({ layer }, at) => layer !== backing.links[at]?.layer);
+  const now = await edit.viewToMerge(first, position);
+  const writer = await edit.qcow2WriterOf(position);
   const keeper = await keeperOf(writer);
   const next = backing.links.length > 0 ? new Stack(layersOf(backing.links)) : undefined;
   const zeroes = next ? undefined : Buffer.alloc(PIECE_BYTES);
@@ -110,9 +110,9 @@ export async function pullUp(rework: Rework, position: number, backing: Backing,
     return copiedBytes;
   };
   try {
-    await sweep(rework, { size: now.size, find, copy, flush: () => writer.flush() }, options);
+    await sweep(edit, { size: now.size, find, copy, flush: () => writer.flush() }, options);
   } finally {
     next?.close();
   }
-  await rework.relink(writer, backing);
+  await edit.relink(writer, backing);
 }

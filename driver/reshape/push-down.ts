@@ -5,9 +5,9 @@ import { type LayerWriter, lockUnitOf } from "../chain/layer-writer.js";
 import type { Mirror } from "../chain/shape.js";
 import { allLocations, holdsData, type Stack } from "../chain/stack.js";
 import type { Range } from "../disk.js";
+import { type ChainEdit, layersOf } from "./chain-edit.js";
 import type { Pace } from "./pace.js";
 import { resizeLayer } from "./resize-layer.js";
-import { layersOf, type Rework } from "./rework.js";
 import { PIECE_BYTES, type SweepOptions, sweep } from "./sweep.js";
 
 interface Change extends Range {
@@ -17,37 +17,37 @@ interface Change extends Range {
 export class PushDown {
   /** Of the layer that is written to. */
   readonly writer: LayerWriter;
-  readonly #rework: Rework;
+  readonly #edit: ChainEdit;
   readonly #source: Stack;
   readonly #target: Stack;
 
-  private constructor(rework: Rework, source: Stack, target: Stack, writer: LayerWriter) {
-    this.#rework = rework;
+  private constructor(edit: ChainEdit, source: Stack, target: Stack, writer: LayerWriter) {
+    this.#edit = edit;
     this.#source = source;
     this.#target = target;
     this.writer = writer;
   }
 
   /** Makes the layer at `base` writable, and at least as long as the one at `top`. */
-  static async open(rework: Rework, top: number, base: number, { signal }: SweepOptions): Promise<PushDown> {
-    const source = await rework.viewToMerge(base, top);
-    const writer = await rework.rewriterOf(base);
+  static async open(edit: ChainEdit, top: number, base: number, { signal }: SweepOptions): Promise<PushDown> {
+    const source = await edit.viewToMerge(base, top);
+    const writer = await edit.rewriterOf(base);
     if (writer.layer.size < source.size) {
-      const layers = layersOf(rework.links.slice(0, base + 1));
+      const layers = layersOf(edit.links.slice(0, base + 1));
       // Of what the guest can see, only the last cluster may move.
       const lastByte = Math.max(0, writer.layer.size - 1);
-      await rework.exclusively(lastByte - (lastByte % lockUnitOf(writer.layer)), writer.layer.size, () =>
+      await edit.exclusively(lastByte - (lastByte % lockUnitOf(writer.layer)), writer.layer.size, () =>
         resizeLayer(layers, writer, source.size, { signal }),
       );
     }
-    return new PushDown(rework, source, await rework.viewOf(base), writer);
+    return new PushDown(edit, source, await edit.viewOf(base), writer);
   }
 
   /** Makes the first `size` bytes of the base read as the top does, or as zeroes past its end. */
   async run(options: SweepOptions, size: number = this.#source.size): Promise<void> {
     const find = (range: Range): AsyncIterable<Range> => this.#changes(range);
-    await sweep(this.#rework, { size, find, copy: this.#copy.bind(this), flush: () => this.writer.flush() }, options);
-    this.#rework.pushedDown(this.#source.layers[this.#source.layers.length - 1], this.writer.layer);
+    await sweep(this.#edit, { size, find, copy: this.#copy.bind(this), flush: () => this.writer.flush() }, options);
+    this.#edit.pushedDown(this.#source.layers[this.#source.layers.length - 1], this.writer.layer);
   }
 
   /**
@@ -55,7 +55,7 @@ export class PushDown {
    * repeated in the base as they come, so the job ends however fast they do, and the pause does no I/O.
    */
   async runAndPivot(options: SweepOptions, beforePivot: () => Promise<void> | void): Promise<void> {
-    const rework = this.#rework;
+    const edit = this.#edit;
     const stop = new AbortController();
     let failure: unknown;
     // From `beforePivot` on, a restart may open the base, so the guest's writes and flushes depend on it.
@@ -73,23 +73,23 @@ export class PushDown {
     const cancel = (): void => stop.abort();
     options.signal?.addEventListener("abort", cancel);
     if (options.signal?.aborted) cancel();
-    await rework.setMirror(mirror);
+    await edit.setMirror(mirror);
     try {
       await this.run({ ...options, signal: stop.signal });
-      await rework.chain.protection?.entrust(this.writer);
+      await edit.chain.protection?.entrust(this.writer);
       binding = true;
       await this.writer.flush();
       if (failure) throw failure;
       await beforePivot();
     } catch (error) {
-      // What the guest writes from now on is not repeated, so a later turn must begin again.
-      rework.cursor.offset = 0;
-      await rework.setMirror(undefined);
+      // What the guest writes from now on is not repeated, so a later step must begin again.
+      edit.cursor.offset = 0;
+      await edit.setMirror(undefined);
       throw failure ?? error;
     } finally {
       options.signal?.removeEventListener("abort", cancel);
     }
-    await rework.pivot(this.writer);
+    await edit.pivot(this.writer);
   }
 
   async #repeat(offset: number, length: number): Promise<void> {

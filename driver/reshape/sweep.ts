@@ -6,8 +6,8 @@ import type { Range } from "../disk.js";
 import { allocateAligned } from "../host/aligned-buffers.js";
 import { shareEventLoop } from "../host/event-loop.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../job.js";
+import type { ChainEdit } from "./chain-edit.js";
 import { Pace } from "./pace.js";
-import type { Rework } from "./rework.js";
 
 /** The largest cluster, so that a piece holds whole clusters of every layer. */
 export const PIECE_BYTES = 2 * MiB;
@@ -57,19 +57,19 @@ async function* piecesOf({ size, find }: Sweep, from: number, options: SweepOpti
   }
 }
 
-/** Goes on from where an interrupted turn left off. Each turn copies at least one piece, so the job always ends. */
-export async function sweep(rework: Rework, job: Sweep, options: SweepOptions): Promise<void> {
+/** Goes on from where an interrupted step left off. Each step copies at least one piece, so the job always ends. */
+export async function sweep(edit: ChainEdit, job: Sweep, options: SweepOptions): Promise<void> {
   const { signal, onProgress, live, speed } = options;
-  const pace = new Pace(rework, options);
+  const pace = new Pace(edit, options);
   const buffers: Buffer[] = [];
-  const { cursor, wanted } = rework;
+  const { cursor, wanted } = edit;
   let [done, unflushedBytes] = [Math.min(cursor.offset, job.size), 0];
   onProgress?.({ done, total: job.size });
   // What was copied just before an interruption may not have been paid for.
   await pace.rest(0);
   await inParallel(piecesOf(job, cursor.offset, options), live || speed ? 1 : OFFLINE_LANES, async (piece, lane) => {
     buffers[lane] ??= sparePieces.pop() ?? allocateAligned(PIECE_BYTES);
-    const copiedBytes = await rework.exclusively(piece.offset, piece.offset + PIECE_BYTES, () =>
+    const copiedBytes = await edit.exclusively(piece.offset, piece.offset + PIECE_BYTES, () =>
       job.copy(piece, buffers[lane], pace),
     );
     done = Math.max(done, piece.offset + piece.length);

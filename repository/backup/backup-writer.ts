@@ -7,13 +7,13 @@ import type { Repository } from "../repository.js";
 import type { CoalescingStore } from "../store/coalesce.js";
 import { changesByRecipe, streamChanges } from "./changes.js";
 import { ChunkSet } from "./chunk-set.js";
+import { ContainerSet } from "./container-set.js";
 import { Inheritance } from "./intact.js";
 import { type DiskKeys, PART_RECIPES } from "./layout.js";
 import { type BackupMap, type Content, getManifest, getMap, getRecipe, type Part, putMap } from "./manifest.js";
 import { updateMap } from "./map-writer.js";
 import { PopularIndex } from "./popular-index.js";
 import { onUnreadable } from "./sealed.js";
-import { Shelf } from "./shelf.js";
 import { type BackupSource, type Comparison, compare, layersToRemember, rangesToRead } from "./source.js";
 
 export interface WriterOptions extends JobOptions {
@@ -68,7 +68,7 @@ export class BackupWriter {
     private readonly sources: readonly BackupSource[],
     private readonly lineages: readonly (Lineage | undefined)[],
     private readonly options: WriterOptions,
-    private readonly shelf: Shelf,
+    private readonly shelf: ContainerSet,
     private readonly inheritance: Inheritance,
     private readonly popular: PopularIndex | undefined,
   ) {}
@@ -80,8 +80,8 @@ export class BackupWriter {
     lineages: readonly (Lineage | undefined)[],
     options: WriterOptions,
   ): Promise<BackupWriter> {
-    const popularShelf = Shelf.popular(repository);
-    const shelf = Shelf.ofDisk(repository, keys, popularShelf);
+    const popularShelf = ContainerSet.popular(repository);
+    const shelf = ContainerSet.ofDisk(repository, keys, popularShelf);
     const inheritance = new Inheritance(shelf, keys, popularShelf, await popularShelf.list());
     const shares = options.usesPopularSet && !options.full;
     const popular = shares ? await PopularIndex.load(popularShelf, (id) => inheritance.checkPopular(id)) : undefined;

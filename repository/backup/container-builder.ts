@@ -3,11 +3,11 @@
 import { u32 } from "../../format/struct.js";
 import { KiB } from "../../format/units.js";
 import { blockContext, FIRST_FETCH_SIZE, GROUP, MAX_TABLE_SIZE } from "./container.js";
+import type { ContainerSet } from "./container-set.js";
 import { CHUNK_SIZE, CONTAINER_SLOTS, GROUP_SLOTS, HASH_SIZE } from "./layout.js";
 import { encodeList } from "./records.js";
 import { appendRun, type ChunkRef, encodeRuns, type Run } from "./runs.js";
 import { pack, packPieces, seal } from "./sealed.js";
-import type { Shelf } from "./shelf.js";
 
 const GROUP_BYTES = GROUP_SLOTS * CHUNK_SIZE;
 /** Above what zstd and a seal can add to a group. */
@@ -51,7 +51,7 @@ export class ContainerBuilder {
   readonly edition: string;
   /** Of the groups that have been compressed. */
   packedBytes = 0;
-  readonly #shelf: Shelf;
+  readonly #shelf: ContainerSet;
   readonly #object = spareObjects.take();
   readonly #groups: (Group | undefined)[] = [];
   /** Each ends when its group, and all before it, are in the object. */
@@ -59,7 +59,7 @@ export class ContainerBuilder {
   readonly #forwards: Run[] = [];
   #open: { group: number; stored: Buffer; hashes: string[]; data: Buffer } | undefined;
 
-  constructor(shelf: Shelf, edition: string) {
+  constructor(shelf: ContainerSet, edition: string) {
     this.#shelf = shelf;
     this.edition = edition;
   }

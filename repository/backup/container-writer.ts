@@ -1,10 +1,10 @@
 import { settleAll } from "../../driver/job.js";
 import { MiB } from "../../format/units.js";
 import { ContainerBuilder } from "./container-builder.js";
+import type { ContainerSet } from "./container-set.js";
 import { CONTAINER_SLOTS } from "./layout.js";
 import { randomId } from "./records.js";
 import type { ChunkRef } from "./runs.js";
-import type { Shelf } from "./shelf.js";
 
 const GROUPS_COMPRESSING = 6;
 /** Each upload holds its container in memory, so one of data that does not compress ends before its slots do. */
@@ -13,12 +13,12 @@ const UPLOADS_AT_ONCE = 2;
 
 /** Appends chunks to new containers. Compression and uploads go on behind the caller. */
 export class ContainerWriter {
-  readonly #shelf: Shelf;
+  readonly #shelf: ContainerSet;
   readonly #uploads: Promise<void>[] = [];
   #builder: ContainerBuilder | undefined;
   #nextSlot = 0;
 
-  constructor(shelf: Shelf) {
+  constructor(shelf: ContainerSet) {
     this.#shelf = shelf;
   }
 

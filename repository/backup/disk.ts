@@ -4,11 +4,11 @@ import { SvdError } from "../../format/error.js";
 import { isDamage } from "../damage.js";
 import { checkName, formatVersionName } from "../names.js";
 import type { Repository } from "../repository.js";
+import { ContainerSet } from "./container-set.js";
 import { CHUNK_SIZE, type DiskKeys, diskKeys, PART_RECIPES, RECIPE_BYTES, RECIPE_CHUNKS } from "./layout.js";
 import { backupIdsOf, findBackupId, getManifest, getMap, getRecipe, type Manifest, type Part } from "./manifest.js";
 import { Recent } from "./recent.js";
 import { type Run, runsBetween } from "./runs.js";
-import { Shelf } from "./shelf.js";
 
 const CACHED_RECIPES = 256;
 const RUNS_AT_ONCE = 16;
@@ -19,7 +19,7 @@ class BackupDisk implements Disk {
   readonly id: string;
   readonly size: number;
   readonly #keys: DiskKeys;
-  readonly #shelf: Shelf;
+  readonly #shelf: ContainerSet;
   readonly #recipeIds: Map<number, string>;
   readonly #recipes = new Recent<Run[]>(CACHED_RECIPES);
 
@@ -28,7 +28,7 @@ class BackupDisk implements Disk {
     this.id = id;
     this.size = size;
     this.#keys = keys;
-    this.#shelf = Shelf.ofDisk(repository, keys);
+    this.#shelf = ContainerSet.ofDisk(repository, keys);
     this.#recipeIds = recipeIds;
   }
 

@@ -16,6 +16,7 @@ import { listAll, type StoredObject } from "../store/store.js";
 import { checkWhole } from "../whole-object.js";
 import { diskStats, REQUESTS_AT_ONCE, usageOf } from "./catalog.js";
 import { ChunkSet } from "./chunk-set.js";
+import { ContainerSet, type Listing } from "./container-set.js";
 import { wholeTable } from "./intact.js";
 import { CONTAINER_SLOTS, type DiskKeys, diskKeys, POPULAR } from "./layout.js";
 import type { Holder } from "./lease.js";
@@ -23,7 +24,6 @@ import { manifestCopies, PROTECTED } from "./manifest.js";
 import { indexCopies, listIndexIds } from "./popular-index.js";
 import { expandRuns } from "./runs.js";
 import { onUnreadable } from "./sealed.js";
-import { type Listing, Shelf } from "./shelf.js";
 
 /** A container is compacted once this share of the chunks that it stores is garbage. */
 const COMPACT_AT = 0.2;
@@ -41,7 +41,7 @@ export interface Mending extends PlanStep {
 }
 
 export interface Compaction extends PlanStep {
-  shelf: Shelf;
+  shelf: ContainerSet;
   listing: Listing;
   isLive(slot: number): boolean;
 }
@@ -63,7 +63,7 @@ class Planner {
   readonly #repository: Repository;
   readonly #otherJobs: () => Promise<Holder[]>;
   readonly #options: BackupGcOptions;
-  readonly #popular: Shelf;
+  readonly #popular: ContainerSet;
   /** The popular chunks that the disks so far need. */
   readonly #forwarded = new ChunkSet();
 
@@ -71,12 +71,12 @@ class Planner {
     this.#repository = repository;
     this.#otherJobs = otherJobs;
     this.#options = options;
-    this.#popular = Shelf.popular(repository);
+    this.#popular = ContainerSet.popular(repository);
   }
 
   async planDisk(keys: DiskKeys): Promise<void> {
     const { store } = this.#repository;
-    const shelf = Shelf.ofDisk(this.#repository, keys, this.#popular);
+    const shelf = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
     const containers = await shelf.list();
     const others = [...(await listAll(store, keys.maps)), ...(await listAll(store, keys.recipes))];
     const manifests = await listAll(store, keys.manifests);
@@ -147,7 +147,7 @@ class Planner {
     }
   }
 
-  async #sweep(shelf: Shelf, containers: Map<string, Listing>, live: ChunkSet): Promise<void> {
+  async #sweep(shelf: ContainerSet, containers: Map<string, Listing>, live: ChunkSet): Promise<void> {
     await inParallel(containers, REQUESTS_AT_ONCE, async ([container, listing]) => {
       throwIfCancelled(this.#options.signal);
       if (!live.usesContainer(container)) return this.#delete(listing.objects);
@@ -165,7 +165,7 @@ class Planner {
   }
 
   async #noteForwards(
-    shelf: Shelf,
+    shelf: ContainerSet,
     containers: Map<string, Listing>,
     isLive: (container: string, slot: number) => boolean,
   ): Promise<void> {

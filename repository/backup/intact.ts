@@ -7,14 +7,14 @@ import type { Repository } from "../repository.js";
 import { listAll, objectName, type StoredObject } from "../store/store.js";
 import { REQUESTS_AT_ONCE } from "./catalog.js";
 import type { Table } from "./container.js";
+import type { ContainerSet, Listing } from "./container-set.js";
 import type { DiskKeys } from "./layout.js";
 import { type BackupMap, getRecipe, MARK_SIZE } from "./manifest.js";
-import type { Listing, Shelf } from "./shelf.js";
 
 type Sized = Pick<StoredObject, "key" | "sizeBytes">;
 
 /** The table of a container's newest edition. It fails unless some copy of that is there in full. */
-export async function wholeTable(shelf: Shelf, container: string, listed: Listing | undefined): Promise<Table> {
+export async function wholeTable(shelf: ContainerSet, container: string, listed: Listing | undefined): Promise<Table> {
   // A listing can miss a container that is being rewritten.
   return shelf.withTable(container, async (table) => {
     const isWhole = (listing?: Listing): boolean | undefined =>
@@ -32,16 +32,16 @@ const markOf = (text: string): string => hash("sha256", text, "hex").slice(0, 2 
  * and length of those that are known to be whole. Containers forward to the popular set, so any change there voids all.
  */
 export class Inheritance {
-  readonly #shelf: Shelf;
+  readonly #shelf: ContainerSet;
   readonly #keys: DiskKeys;
-  readonly #popularShelf: Shelf;
+  readonly #popularShelf: ContainerSet;
   readonly #popularListing: Map<string, Listing>;
   readonly #popularState: string;
   readonly #popularChecks = new Map<string, Promise<Table>>();
   /** By the ID of the recipe or container. */
   readonly #whole = new Map<string, string>();
 
-  constructor(shelf: Shelf, keys: DiskKeys, popularShelf: Shelf, popularListing: Map<string, Listing>) {
+  constructor(shelf: ContainerSet, keys: DiskKeys, popularShelf: ContainerSet, popularListing: Map<string, Listing>) {
     this.#shelf = shelf;
     this.#keys = keys;
     this.#popularShelf = popularShelf;

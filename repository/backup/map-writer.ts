@@ -3,13 +3,13 @@ import { isDeepStrictEqual } from "node:util";
 import { inParallel, throwIfCancelled } from "../../driver/job.js";
 import { isZero } from "../../format/units.js";
 import type { RecipeChanges } from "./changes.js";
+import type { ContainerSet } from "./container-set.js";
 import { ContainerWriter } from "./container-writer.js";
 import { CHUNK_SIZE, type DiskKeys, RECIPE_CHUNKS, SEGMENT_CHUNKS } from "./layout.js";
 import { type BackupMap, putRecipe } from "./manifest.js";
 import { prepareAhead } from "./pipeline.js";
 import { appendRun, type Run, runsBetween } from "./runs.js";
 import { matchSegment, type Segment, type SegmentSources, storeSegment } from "./segment.js";
-import type { Shelf } from "./shelf.js";
 
 const SEGMENTS_AHEAD = 4;
 const RECIPES_AHEAD = 4;
@@ -55,7 +55,12 @@ function keepPreviousUpTo(draft: Draft, end: number): void {
 }
 
 /** Stores new chunks and recipes, and changes `map` to match. Returns the number of bytes read from the disk. */
-export async function updateMap(shelf: Shelf, keys: DiskKeys, map: BackupMap, sources: MapSources): Promise<number> {
+export async function updateMap(
+  shelf: ContainerSet,
+  keys: DiskKeys,
+  map: BackupMap,
+  sources: MapSources,
+): Promise<number> {
   const { firstRecipe, signal, onProgress } = sources;
   const storeRecipe = async (draft: Draft): Promise<void> => {
     keepPreviousUpTo(draft, RECIPE_CHUNKS);

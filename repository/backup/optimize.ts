@@ -11,6 +11,7 @@ import { listAll, type StoredObject } from "../store/store.js";
 import { usageOf } from "./catalog.js";
 import { Census } from "./census.js";
 import type { Table } from "./container.js";
+import { ContainerSet, type Listing } from "./container-set.js";
 import { ContainerWriter } from "./container-writer.js";
 import { inspectContainer } from "./inspect.js";
 import { CHUNK_SIZE, CONTAINER_SLOTS, diskKeys, HASH_SIZE, hashAt } from "./layout.js";
@@ -20,7 +21,6 @@ import { indexCopies, listIndexIds, putIndex } from "./popular-index.js";
 import { PopularSet } from "./popular-set.js";
 import { rewriteContainer, storedChunks } from "./rewrite.js";
 import type { ChunkRef } from "./runs.js";
-import { type Listing, Shelf } from "./shelf.js";
 
 /** For each chunk of the popular set, every backup holds 8 bytes in memory, and `optimize` about 60. */
 const DEFAULT_MAX_BYTES = 4 * GiB;
@@ -41,7 +41,7 @@ export interface OptimizeResult {
 /** A container that backups use. */
 interface Visit {
   diskNumber: number;
-  shelf: Shelf;
+  shelf: ContainerSet;
   listing: Listing;
   table: Table;
   /** By slot, for those that are stored here and in use. */
@@ -50,7 +50,7 @@ interface Visit {
 }
 
 async function storedHashes(
-  shelf: Shelf,
+  shelf: ContainerSet,
   table: Table,
   wanted: (slot: number) => boolean,
 ): Promise<Map<number, string>> {
@@ -72,7 +72,7 @@ class Optimizer {
   readonly #repository: Repository;
   readonly #lease: Lease;
   readonly #job: JobOptions;
-  readonly #popular: Shelf;
+  readonly #popular: ContainerSet;
   readonly #noticed = new Set<string>();
   #passesDone = 0;
 
@@ -80,7 +80,7 @@ class Optimizer {
     this.#repository = repository;
     this.#lease = lease;
     this.#job = job;
-    this.#popular = Shelf.popular(repository);
+    this.#popular = ContainerSet.popular(repository);
   }
 
   choose(maxChunks: number): Promise<PopularSet> {
@@ -166,7 +166,7 @@ class Optimizer {
     for (const [diskNumber, name] of names.entries()) {
       const keys = diskKeys(this.#repository.keyring, name);
       const chunks = (await usageOf(this.#repository, keys).catch(skip))?.chunks;
-      const shelf = Shelf.ofDisk(this.#repository, keys, this.#popular);
+      const shelf = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
       const containers = [...(await shelf.list())].filter(([container]) => chunks?.usesContainer(container));
       let visited = 0;
       await inParallel(containers, width, async ([container, listing]) => {

@@ -2,11 +2,11 @@
 // stale or lost index costs space, never data.
 import type { Repository } from "../repository.js";
 import { listAll } from "../store/store.js";
+import type { ContainerSet } from "./container-set.js";
 import { CONTAINER_SLOTS, HASH_SIZE, hashAt, POPULAR_COPIES } from "./layout.js";
 import { decodeList, encodeList, idField } from "./records.js";
 import { appendRun, type ChunkRef, type Run } from "./runs.js";
 import { getPacked, onUnreadable, pack } from "./sealed.js";
-import type { Shelf } from "./shelf.js";
 import { hashPrefix, lowerBound, sortRecords } from "./sorted.js";
 
 /** An entry is the first 4 bytes of a hash, then the container's place in the list times 4,096, plus the slot. */
@@ -50,19 +50,19 @@ export async function putIndex(
 type CheckContainer = (container: string) => Promise<unknown>;
 
 export class PopularIndex {
-  readonly #shelf: Shelf;
+  readonly #shelf: ContainerSet;
   readonly #checkContainer: CheckContainer;
   readonly #containers: string[];
   readonly #entries: Buffer;
 
-  private constructor(shelf: Shelf, checkContainer: CheckContainer, content: Buffer) {
+  private constructor(shelf: ContainerSet, checkContainer: CheckContainer, content: Buffer) {
     this.#shelf = shelf;
     this.#checkContainer = checkContainer;
     [this.#containers, this.#entries] = decodeList(idField, content);
   }
 
   /** Undefined if there is none that can be read. */
-  static async load(shelf: Shelf, checkContainer: CheckContainer): Promise<PopularIndex | undefined> {
+  static async load(shelf: ContainerSet, checkContainer: CheckContainer): Promise<PopularIndex | undefined> {
     const id = (await listIndexIds(shelf.repository)).at(-1);
     if (id === undefined) return undefined;
     const copies = indexCopies(id);

@@ -1,9 +1,9 @@
 import { nextEdition, type Table } from "./container.js";
 import { ContainerBuilder } from "./container-builder.js";
+import type { ContainerSet } from "./container-set.js";
 import { CONTAINER_SLOTS, chunkAt, hashAt } from "./layout.js";
 import { prepareAhead } from "./pipeline.js";
 import { type ChunkRef, expandRuns } from "./runs.js";
-import type { Shelf } from "./shelf.js";
 
 const GROUPS_AHEAD = 16;
 
@@ -15,7 +15,7 @@ export interface StoredChunk {
 
 /** The chunks that a container stores in `wanted` slots, a group at a time. Other groups are not read. */
 export function storedChunks(
-  shelf: Shelf,
+  shelf: ContainerSet,
   table: Table,
   wanted: (slot: number) => boolean,
 ): AsyncGenerator<StoredChunk[]> {
@@ -37,7 +37,7 @@ export function storedChunks(
  * `newForwards` give up their data. The caller deletes the old edition.
  */
 export async function rewriteContainer(
-  shelf: Shelf,
+  shelf: ContainerSet,
   table: Table,
   kept: (slot: number) => boolean,
   newForwards: ReadonlyMap<number, ChunkRef> = new Map(),

@@ -10,13 +10,13 @@ import { CoalescingStore } from "../store/coalesce.js";
 import { objectName } from "../store/store.js";
 import { diskStats, popularBytes, REQUESTS_AT_ONCE } from "./catalog.js";
 import { ChunkSet } from "./chunk-set.js";
+import { ContainerSet, type Listing } from "./container-set.js";
 import { type Inspection, inspectContainer } from "./inspect.js";
 import { CONTAINER_SLOTS, type DiskKeys, diskKeys, GROUP_SLOTS } from "./layout.js";
 import { getManifest, getMap, getRecipe, listBackupIds, manifestCopies, versionsIn } from "./manifest.js";
 import { indexCopies, listIndexIds } from "./popular-index.js";
 import { expandRuns, type Run } from "./runs.js";
 import { getPacked, onUnreadable, readSound } from "./sealed.js";
-import { type Listing, Shelf } from "./shelf.js";
 
 /** What is left of a container, over all its copies. */
 interface Remains {
@@ -38,14 +38,14 @@ class Verifier {
   readonly damage = new Map<string, { message: string; harms: Set<string> }>();
   readonly #repository: Repository;
   readonly #onChecked: () => void;
-  readonly #popular: Shelf;
+  readonly #popular: ContainerSet;
   readonly #popularRemains = new Map<string, Promise<Remains>>();
   #popularListing = new Map<string, Listing>();
 
   constructor(repository: Repository, onChecked: () => void) {
     this.#repository = repository;
     this.#onChecked = onChecked;
-    this.#popular = Shelf.popular(repository);
+    this.#popular = ContainerSet.popular(repository);
   }
 
   async checkShared(): Promise<void> {
@@ -70,7 +70,7 @@ class Verifier {
     const used = new ChunkSet();
     for (const id of ids) used.addAll((await this.#checkBackup(keys, id)) ?? new ChunkSet());
 
-    const shelf = Shelf.ofDisk(this.#repository, keys, this.#popular);
+    const shelf = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
     const listings = await shelf.list();
     const losses = new Map<Remains, ChunkSet>();
     await inParallel(used.containers(), 2, async (container) => {
@@ -129,7 +129,7 @@ class Verifier {
     return remains;
   }
 
-  async #remainsOf(shelf: Shelf, container: string, listing: Listing | undefined): Promise<Remains> {
+  async #remainsOf(shelf: ContainerSet, container: string, listing: Listing | undefined): Promise<Remains> {
     const keys = shelf.copiesOf(listing?.newest ?? container);
     const inspections: Inspection[] = [];
     for (const key of keys) {

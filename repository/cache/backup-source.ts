@@ -2,8 +2,8 @@
 // replicas. Whole pieces of the disk are cached, not ranges of containers: a hit then needs no recipe, and
 // stays valid when gc rewrites a container. The backup's reader has verified what gets sealed here.
 import { createCipheriv, createDecipheriv, createHash, createHmac } from "node:crypto";
+import { once } from "../../driver/concurrency/once.js";
 import type { Disk, Extent } from "../../driver/disk.js";
-import { once } from "../../driver/once.js";
 import { openBackup } from "../backup/disk.js";
 import { formatVersionName, type VersionName } from "../names.js";
 import type { Mirrors } from "../replica/mirrors.js";

@@ -1,7 +1,8 @@
 // The way from a read to a chunk: memory, then each sealed tier, then the store. What a lower tier
 // delivers is checked, and then written behind into the tiers that lacked it.
+
+import { Semaphore } from "../../driver/concurrency/semaphore.js";
 import { repositoryCounters } from "../../driver/counters.js";
-import { Semaphore } from "../../driver/semaphore.js";
 import type { Chunk, FetchedChunk, SealedTier } from "./chunk.js";
 import { copyContent, type MemoryTier } from "./memory-tier.js";
 

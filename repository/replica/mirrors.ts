@@ -1,7 +1,7 @@
 // A repository and its replicas, read as one.
 import { setMaxListeners } from "node:events";
+import { once } from "../../driver/concurrency/once.js";
 import { throwIfCancelled } from "../../driver/job.js";
-import { once } from "../../driver/once.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { openRepository, type Repository, type RepositoryOptions, readConfig } from "../repository.js";
 import { openStore } from "../store/open.js";

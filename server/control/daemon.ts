@@ -19,12 +19,12 @@ import type {
   SnapshotResult,
   SnapshotsRequest,
 } from "../../tools/control/api.js";
+import { resizeChain } from "../../tools/edit/resize.js";
 import { freezeNamed } from "../../tools/history/freeze.js";
 import { history, type Snapshot } from "../../tools/history/history.js";
 import { prune } from "../../tools/history/prune.js";
 import { type RollbackResult, rollback } from "../../tools/history/rollback.js";
-import { resizeChain } from "../../tools/resize.js";
-import { realPlace } from "../../tools/top-note.js";
+import { realPlace } from "../../tools/snapshot/top-note.js";
 import { type Exports, type Served, writableChainOf } from "../exports.js";
 import { positionOf } from "../resume.js";
 import { Jobs } from "./jobs.js";

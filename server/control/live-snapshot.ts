@@ -2,10 +2,10 @@
 import type { Chain } from "../../driver/chain/chain.js";
 import { throwIfCancelled } from "../../driver/job.js";
 import type { SnapshotResult } from "../../tools/control/api.js";
-import { checkNotable, noteSnapshot, removeNote } from "../../tools/note-writer.js";
-import { prepareLiveSnapshot } from "../../tools/snapshot.js";
-import { snapshotTogether, type TogetherOptions } from "../../tools/snapshot-together.js";
-import { realPlace } from "../../tools/top-note.js";
+import { checkNotable, noteSnapshot, removeNote } from "../../tools/snapshot/note-writer.js";
+import { prepareLiveSnapshot } from "../../tools/snapshot/snapshot.js";
+import { snapshotTogether, type TogetherOptions } from "../../tools/snapshot/together.js";
+import { realPlace } from "../../tools/snapshot/top-note.js";
 import type { Served } from "../exports.js";
 
 export interface SnapshotTarget {

@@ -7,12 +7,12 @@ import { host } from "../../driver/host/calls.js";
 import { HostFile } from "../../driver/host/file.js";
 import type { JobOptions } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
-import { commit } from "../../tools/commit.js";
 import type { JobRequest } from "../../tools/control/api.js";
-import { drop } from "../../tools/drop.js";
-import { checkNotable, noteCommit, removeNote, shortenNote } from "../../tools/note-writer.js";
-import { stream } from "../../tools/stream.js";
-import { realPlace } from "../../tools/top-note.js";
+import { commit } from "../../tools/merge/commit.js";
+import { drop } from "../../tools/merge/drop.js";
+import { stream } from "../../tools/merge/stream.js";
+import { checkNotable, noteCommit, removeNote, shortenNote } from "../../tools/snapshot/note-writer.js";
+import { realPlace } from "../../tools/snapshot/top-note.js";
 
 /** Deletes the file of a layer that has left its chain, unless something still has it open. */
 async function deleteLayer(path: string): Promise<void> {

@@ -1,7 +1,7 @@
 // The routes of the control API, and the listeners for it and for metrics.
 import type { Socket } from "node:net";
+import { once } from "../../driver/concurrency/once.js";
 import { settleAll } from "../../driver/job.js";
-import { once } from "../../driver/once.js";
 import { SvdError } from "../../format/error.js";
 import type { ExportStatus, NewExport, Schedule } from "../../tools/control/api.js";
 import type { Exports } from "../exports.js";

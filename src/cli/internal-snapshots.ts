@@ -24,7 +24,7 @@ export async function runInternalSnapshot({
   if (asked === 0) return false;
   if (asked > 1 || operands.length !== 1) refuse("give one of -l, -c, -a and -d, and one image");
   if (flags.control !== undefined) refuse("an internal snapshot cannot go with --control");
-  const tools = await import("../../tools/internal-snapshot.js");
+  const tools = await import("../../tools/edit/internal-snapshot.js");
   const [path] = operands;
   const options = sourceOptions(flags, job);
   if (flags.create !== undefined) await tools.createInternalSnapshot(path, flags.create, options);

@@ -4,8 +4,8 @@ import type { InferredOptionTypes } from "yargs";
 import type { Disk } from "../../driver/disk.js";
 import type { JobOptions } from "../../driver/job.js";
 import { parseSize } from "../../format/size-text.js";
-import type { SourceOptions } from "../../tools/open.js";
-import type { RepositoryDiskOptions } from "../../tools/repository-disk.js";
+import type { SourceOptions } from "../../tools/open/open.js";
+import type { RepositoryDiskOptions } from "../../tools/repository-disk/open.js";
 import { KEY_FLAG } from "./flags.js";
 import { refuse } from "./usage.js";
 
@@ -61,7 +61,7 @@ function diskOptions(flags: RepositoryFlags, job: JobOptions): () => Promise<Rep
 export function repositoryOpener(flags: RepositoryFlags, job: JobOptions): OpenRemote {
   const options = diskOptions(flags, job);
   return async (backingName, trust) => {
-    const { openRepositoryBacking } = await import("../../tools/repository-disk.js");
+    const { openRepositoryBacking } = await import("../../tools/repository-disk/open.js");
     return openRepositoryBacking(backingName, { ...(await options()), ...trust, repository: flags.repo });
   };
 }
@@ -75,9 +75,9 @@ export async function resolveServed(operand: string, flags: RepositoryFlags, job
   }
   const options = await diskOptions(flags, job)();
   if (overlay === undefined) {
-    const { openRepositoryDisk } = await import("../../tools/repository-disk.js");
+    const { openRepositoryDisk } = await import("../../tools/repository-disk/open.js");
     return { disk: await openRepositoryDisk(repo, operand, options) };
   }
-  const { prepareOverlay } = await import("../../tools/repository-overlay.js");
+  const { prepareOverlay } = await import("../../tools/repository-disk/overlay.js");
   return { image: overlay, format: "qcow2", openRemote: await prepareOverlay(overlay, repo, operand, options) };
 }

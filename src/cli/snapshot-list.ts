@@ -1,6 +1,6 @@
 // qemu-img's table of internal snapshots.
 import { formatSize } from "../../format/size-text.js";
-import type { InternalSnapshotInfo } from "../../tools/snapshot-info.js";
+import type { InternalSnapshotInfo } from "../../tools/inspect/snapshot-info.js";
 
 /** Columns are padded by bytes, as printf pads them. */
 function row(id: string, tag: string, vmSize: string, date: string, clock: string, icount: string): string {

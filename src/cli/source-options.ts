@@ -1,7 +1,7 @@
 import type { JobOptions } from "../../driver/job.js";
 import { parseSize } from "../../format/size-text.js";
 import { parseFormat } from "../../tools/new-image/options.js";
-import type { SourceOptions } from "../../tools/open.js";
+import type { SourceOptions } from "../../tools/open/open.js";
 
 interface SourceFlags {
   format?: string;

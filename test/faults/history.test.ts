@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { settleAll } from "../../driver/job.js";
 import { KiB } from "../../format/units.js";
 import { adopt, create, prune, rollback, snapshot, takeSnapshot } from "../../src/index.js";
-import { noteSnapshot } from "../../tools/note-writer.js";
+import { noteSnapshot } from "../../tools/snapshot/note-writer.js";
 import { filesIn, namesOf } from "../support/history.js";
 import { pendingAt, replay } from "./rig/crash-states.js";
 import { fill, SIZE, SMALL } from "./rig/layers.js";

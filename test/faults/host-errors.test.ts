@@ -4,7 +4,7 @@ import { host } from "../../driver/host/calls.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { SvdError } from "../../format/error.js";
 import { convert, openDisk, snapshot } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { serveDisk } from "../support/nbd.js";
 import { durableState } from "./rig/crash-states.js";
 import { chainOf } from "./rig/layers.js";

@@ -4,18 +4,18 @@ import { expect, test } from "vitest";
 import { openBitmap } from "../../driver/chain/dirty-bitmaps.js";
 import { KiB } from "../../format/units.js";
 import { openDisk, snapshot } from "../../src/index.js";
-import { amend } from "../../tools/amend.js";
-import { changeBitmap } from "../../tools/bitmap.js";
-import { check } from "../../tools/check.js";
+import { amend } from "../../tools/edit/amend.js";
+import { changeBitmap } from "../../tools/edit/bitmap.js";
 import {
   applyInternalSnapshot,
   createInternalSnapshot,
   deleteInternalSnapshot,
   listInternalSnapshots,
   openInternalSnapshot,
-} from "../../tools/internal-snapshot.js";
-import { closing } from "../../tools/open.js";
-import { resize } from "../../tools/resize.js";
+} from "../../tools/edit/internal-snapshot.js";
+import { resize } from "../../tools/edit/resize.js";
+import { check } from "../../tools/inspect/check.js";
+import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { qcow2File } from "../support/qcow2-file.js";
 import { qemu } from "../support/qemu.js";

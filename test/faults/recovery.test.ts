@@ -7,7 +7,7 @@ import { settleAll } from "../../driver/job.js";
 import { SLOT } from "../../format/svd/recovery-log.js";
 import { KiB, MiB } from "../../format/units.js";
 import { check, create, openDisk, prune, snapshot, stream, takeSnapshot } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { attempt, attemptSvd, svd } from "../support/process.js";
 import { qemu } from "../support/qemu.js";

@@ -7,7 +7,7 @@ import { openBitmap } from "../../driver/chain/dirty-bitmaps.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { KiB, MiB } from "../../format/units.js";
 import { create } from "../../src/index.js";
-import { closing, openChain } from "../../tools/open.js";
+import { closing, openChain } from "../../tools/open/open.js";
 import { expectSameBytes, noise } from "../support/bytes.js";
 import { readExport, startDaemon } from "../support/daemon.js";
 import { guestArguments, makeGuestRoot, makeVirtioInitrd, vhostGuestArguments } from "../support/guest.js";

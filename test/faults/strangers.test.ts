@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { KiB } from "../../format/units.js";
 import { CATALOG } from "../../src/cli/catalog.js";
 import { chainInfo, convert, create, info, openDisk, serve, snapshot } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { MemoryDisk } from "../support/memory-disk.js";
 import { serveDisk } from "../support/nbd.js";

@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { allExtents } from "../../driver/disk.js";
 import { chainInfo, compare, convert, info, map, openDisk } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import {
   contents,

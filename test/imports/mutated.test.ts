@@ -3,7 +3,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { SvdError } from "../../format/error.js";
 import { convert, openDisk } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../support/bytes.js";
 import { cowdExtent, descriptor, makeForeign, sampleContent, seSparseExtent } from "../support/foreign.js";
 import { run } from "../support/process.js";

@@ -3,7 +3,7 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { gzipSync } from "node:zlib";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { check, compare, convert, create, info, openDisk, snapshot } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { descriptor, editFile, makeForeign, readImage, sampleContent } from "../support/foreign.js";
 import { run } from "../support/process.js";

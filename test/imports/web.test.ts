@@ -4,7 +4,7 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { beforeEach, expect, test, vi } from "vitest";
 import { convert, create, info, openDisk } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { makeForeign, readImage, sampleContent } from "../support/foreign.js";
 import { attemptSvd, run } from "../support/process.js";

@@ -5,7 +5,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { generateChain } from "../../bench/generate-chain.js";
 import { prune, resize, takeSnapshot } from "../../src/index.js";
 import { ControlClient } from "../../tools/control/client.js";
-import { closing, openDisk } from "../../tools/open.js";
+import { closing, openDisk } from "../../tools/open/open.js";
 import { makeGuestRoot, makeVirtioInitrd, readGuestFile, vhostGuestArguments } from "../support/guest.js";
 import { run, serve, start, svd } from "../support/process.js";
 import { qemu } from "../support/qemu.js";

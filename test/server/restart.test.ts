@@ -16,7 +16,7 @@ import { snapshotToNewTops } from "../../server/control/live-snapshot.js";
 import { merge } from "../../server/control/merge.js";
 import { openCurrentTop } from "../../server/resume.js";
 import { create, serve } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { crashStates } from "../faults/rig/crash-states.js";
 import { Ledger, someChanges } from "../faults/rig/ledger.js";
 import { randomFor } from "../faults/rig/random.js";

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { convert } from "../../tools/convert.js";
-import { create } from "../../tools/create.js";
+import { convert } from "../../tools/copy/convert.js";
+import { create } from "../../tools/new-image/create.js";
 import { parseImageOptions } from "../../tools/new-image/options.js";
 import { expectSameBytes, noise } from "../support/bytes.js";
 import { attempt, attemptSvd, run, svd } from "../support/process.js";

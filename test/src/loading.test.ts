@@ -78,7 +78,7 @@ test("no local command, nor a server of local chains, loads the repository, the 
 test("nor does the main entry of the library", async () => {
   const { options, loaded } = recorder();
   await run(process.execPath, [SVD.replace(/svd\.js$/, "index.js")], options);
-  expect(loaded().flat()).toContain("tools/open.ts");
+  expect(loaded().flat()).toContain("tools/open/open.ts");
   expect(loaded().flat().filter(ofRepository)).toEqual([]);
 });
 

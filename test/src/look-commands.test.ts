@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, statSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { KiB, MiB } from "../../format/units.js";
-import { tree } from "../../tools/tree.js";
+import { tree } from "../../tools/inspect/tree.js";
 import { expectSameBytes, noise } from "../support/bytes.js";
 import { attempt, attemptSvd, svd } from "../support/process.js";
 import { qemu } from "../support/qemu.js";

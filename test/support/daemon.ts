@@ -2,7 +2,7 @@ import { onTestFinished } from "vitest";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { startServer } from "../../server/serve.js";
 import { ControlClient } from "../../tools/control/client.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { readDisk } from "./bytes.js";
 import { serve } from "./process.js";
 import { qemu } from "./qemu.js";

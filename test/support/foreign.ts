@@ -2,7 +2,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { checksumOf, guid } from "../../format/vhdx/record.js";
-import { closing, openDisk } from "../../tools/open.js";
+import { closing, openDisk } from "../../tools/open/open.js";
 import { noise, readDisk } from "./bytes.js";
 import { qemu } from "./qemu.js";
 

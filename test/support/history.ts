@@ -2,7 +2,7 @@ import { readdirSync } from "node:fs";
 import { expect } from "vitest";
 import { MiB } from "../../format/units.js";
 import { create, history, openDisk, takeSnapshot } from "../../src/index.js";
-import { closing } from "../../tools/open.js";
+import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise } from "./bytes.js";
 import { qemu } from "./qemu.js";
 

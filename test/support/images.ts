@@ -2,7 +2,7 @@ import { onTestFinished } from "vitest";
 import { CHUNK_SIZE } from "../../repository/cache/chunk.js";
 import { initRepository } from "../../repository/repository.js";
 import { publish } from "../../tools/publish/publish.js";
-import { openRepositoryDisk } from "../../tools/repository-disk.js";
+import { openRepositoryDisk } from "../../tools/repository-disk/open.js";
 import { noise } from "./bytes.js";
 import { MemoryDisk } from "./memory-disk.js";
 import { MemoryStore } from "./memory-store.js";

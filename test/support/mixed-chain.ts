@@ -2,7 +2,7 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, relative } from "node:path";
 import fc from "fast-check";
-import { buildIndex } from "../../tools/index-image.js";
+import { buildIndex } from "../../tools/edit/index-image.js";
 import { noise } from "./bytes.js";
 import { qemu } from "./qemu.js";
 

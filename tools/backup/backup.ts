@@ -12,7 +12,7 @@ import {
 import type { BackupSource } from "../../repository/backup/source.js";
 import type { Repository } from "../../repository/repository.js";
 import { hereOrAtServer } from "../control/route.js";
-import { closing, openDisk } from "../open.js";
+import { closing, openDisk } from "../open/open.js";
 import type { BackupOptions, Image, Machine } from "./request.js";
 import { type ByteStream, readWhole, StreamDisk } from "./sources.js";
 

@@ -11,7 +11,7 @@ import type { SnapshotResult } from "../control/api.js";
 import type { ControlClient } from "../control/client.js";
 import { freeName } from "../history/links.js";
 import { roleOf, timeName } from "../history/names.js";
-import { realPlace } from "../top-note.js";
+import { realPlace } from "../snapshot/top-note.js";
 import type { BackupOptions, Image } from "./request.js";
 
 const RETRY_MS = 250;

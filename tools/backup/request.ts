@@ -1,6 +1,6 @@
 import type { Disk } from "../../driver/disk.js";
 import type { CreateBackupOptions } from "../../repository/backup/create.js";
-import type { SourceOptions } from "../open.js";
+import type { SourceOptions } from "../open/open.js";
 
 export interface BackupOptions extends CreateBackupOptions, Omit<SourceOptions, "forceShare"> {
   /**

@@ -13,10 +13,10 @@ import { formatVersionName, parseVersionName } from "../../repository/names.js";
 import type { Repository } from "../../repository/repository.js";
 import { CoalescingStore } from "../../repository/store/coalesce.js";
 import { findVersion, openVersion, type Version } from "../../repository/versions.js";
-import { convert } from "../convert.js";
+import { convert } from "../copy/convert.js";
 import { type Sink, streamDisk } from "../copy/stream-out.js";
 import type { ImageFormat, ImageOptions } from "../new-image/options.js";
-import { closing, openDisk, type SourceOptions } from "../open.js";
+import { closing, openDisk, type SourceOptions } from "../open/open.js";
 import { writeDifferences } from "./write-differences.js";
 
 export interface RestoreOptions extends JobOptions {

@@ -1,7 +1,7 @@
 // What a backup can read besides an image: a file's bytes, a stream, and what a dirty bitmap marks.
 import { open } from "node:fs/promises";
+import { Mutex } from "../../driver/concurrency/mutex.js";
 import type { Extent } from "../../driver/disk.js";
-import { Mutex } from "../../driver/mutex.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { formatSize } from "../../format/size-text.js";
 import { MiB } from "../../format/units.js";

@@ -3,7 +3,7 @@ import { statSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { fileId } from "../../driver/host/descriptor.js";
 import { encodeName } from "../../format/file-name.js";
-import { realPlace } from "../top-note.js";
+import { realPlace } from "../snapshot/top-note.js";
 
 const ADDRESS_BYTES = 108;
 

@@ -1,5 +1,5 @@
 import { SvdError } from "../../format/error.js";
-import type { SourceOptions } from "../open.js";
+import type { SourceOptions } from "../open/open.js";
 import type { ControlClient } from "./client.js";
 
 export interface ServedOptions extends SourceOptions {

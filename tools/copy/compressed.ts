@@ -3,8 +3,8 @@ import { ClusterPacker } from "../../driver/codec/pack-clusters.js";
 import { CompressedWrites, type PackedCluster } from "../../driver/qcow2/compressed-writes.js";
 import { compressionTypeOf } from "../../format/qcow2/header.js";
 import { alignUp } from "../../format/units.js";
-import { closing } from "../open.js";
-import type { Source } from "../survey/content.js";
+import type { Source } from "../inspect/content.js";
+import { closing } from "../open/open.js";
 import { type CopyOptions, copyDisk } from "./copy-disk.js";
 
 /** Enough that a thread has its next piece waiting while an earlier one holds up the writes. */

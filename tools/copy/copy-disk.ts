@@ -5,7 +5,7 @@ import { allocateAligned } from "../../driver/host/aligned-buffers.js";
 import { shareEventLoop } from "../../driver/host/event-loop.js";
 import { inParallel, type JobOptions, settleAll, throwIfCancelled } from "../../driver/job.js";
 import { alignDown, alignUp, GiB, isZero, MiB } from "../../format/units.js";
-import { type Content, contentOf, type Source } from "../survey/content.js";
+import { type Content, contentOf, type Source } from "../inspect/content.js";
 
 /** A multiple of every cluster size. */
 export const PIECE_BYTES = 2 * MiB;

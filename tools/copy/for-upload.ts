@@ -8,8 +8,8 @@ import { formatSize } from "../../format/size-text.js";
 import { alignUp, MiB, SECTOR_SIZE } from "../../format/units.js";
 import { encodeFixedFooter, LARGEST_VHD } from "../../format/vhd/footer.js";
 import { STREAM } from "../../format/vmdk/hosted.js";
+import { contentOf, type Source } from "../inspect/content.js";
 import { makeImage, type NewImage } from "../new-image/make-image.js";
-import { contentOf, type Source } from "../survey/content.js";
 import { type CopyOptions, copyDisk } from "./copy-disk.js";
 import { VmdkStream } from "./stream-vmdk.js";
 

@@ -5,8 +5,8 @@ import type { JobOptions } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import type { SnapshotSelector } from "../../format/qcow2/snapshot.js";
 import { alignDown, MiB, SECTOR_SIZE } from "../../format/units.js";
-import { openChain, type SourceOptions } from "../open.js";
-import type { Source } from "../survey/content.js";
+import type { Source } from "../inspect/content.js";
+import { openChain, type SourceOptions } from "../open/open.js";
 
 export interface SnapshotOption {
   /** Take this internal snapshot of the source. A string is tried as an id, then as a name. */
@@ -16,7 +16,7 @@ export interface SnapshotOption {
 /** @internal */
 export async function openSource(path: string, options: SourceOptions & SnapshotOption): Promise<Chain> {
   if (options.snapshot === undefined) return openChain(path, { ...options, readOnly: true });
-  return (await import("../internal-snapshot.js")).openInternalSnapshot(path, options.snapshot, options);
+  return (await import("../edit/internal-snapshot.js")).openInternalSnapshot(path, options.snapshot, options);
 }
 
 /** @internal */

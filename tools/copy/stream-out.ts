@@ -1,6 +1,6 @@
 // A disk as a raw stream, for a pipe.
 import type { Disk } from "../../driver/disk.js";
-import type { Source } from "../survey/content.js";
+import type { Source } from "../inspect/content.js";
 import { type CopyOptions, copyDisk } from "./copy-disk.js";
 
 /** Takes the next bytes, and has let go of them when it returns. @internal */

@@ -8,15 +8,15 @@ import { inheritAttributes } from "../../driver/host/attributes.js";
 import { host } from "../../driver/host/calls.js";
 import { updateRecord } from "../../driver/qcow2/record.js";
 import type { Qcow2Writer } from "../../driver/qcow2/writer.js";
+import { type ChainEdit, layersOf } from "../../driver/reshape/chain-edit.js";
 import { PushDown } from "../../driver/reshape/push-down.js";
 import { resizeLayer } from "../../driver/reshape/resize-layer.js";
-import { layersOf, type Rework } from "../../driver/reshape/rework.js";
 import { PIECE_BYTES, type SweepOptions } from "../../driver/reshape/sweep.js";
 import { BITMAP_FLAG, isTrusted } from "../../format/qcow2/bitmap.js";
 import { AUTOCLEAR } from "../../format/qcow2/header.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
 import { alignDown } from "../../format/units.js";
-import { realPlace } from "../top-note.js";
+import { realPlace } from "../snapshot/top-note.js";
 import type { Past } from "./folder.js";
 import { removeName, syncFolderOf } from "./links.js";
 import { moveLayer } from "./move-layer.js";
@@ -32,9 +32,9 @@ export function canAbsorb(disk: string, past: Past, { layer: lower }: Link, { la
   return !isElsewhere && names === own.length && own.length === past.image.paths.length && childNames === 1;
 }
 
-async function giveUpName(rework: Rework, position: number, disk: string, past: Past): Promise<string> {
+async function giveUpName(edit: ChainEdit, position: number, disk: string, past: Past): Promise<string> {
   const spent = spentPath(disk, past.name);
-  if (realPlace(rework.links[position].path) !== spent) await moveLayer(rework, position, past.path, spent);
+  if (realPlace(edit.links[position].path) !== spent) await moveLayer(edit, position, past.path, spent);
   if (!past.spent && identify(past.path) === past.image.id) removeName(past.path);
   await syncFolderOf(disk);
   return spent;
@@ -59,35 +59,35 @@ async function copyBitmaps({ bitmaps: source }: Qcow2Writer, writer: Qcow2Writer
 
 /** `childTime` is that of the child's snapshot, if it was one when the prune was planned. */
 export async function absorb(
-  rework: Rework,
+  edit: ChainEdit,
   position: number,
   { disk, past, childTime }: { disk: string; past: Past; childTime: Date | undefined },
   options: SweepOptions,
 ): Promise<void> {
-  const { links } = rework;
+  const { links } = edit;
   const isTop = position + 2 === links.length;
   // Both are locked before any name changes.
-  const [writer, child] = [await rework.qcow2WriterOf(position), await rework.qcow2WriterOf(position + 1)];
-  const spent = await giveUpName(rework, position, disk, past);
+  const [writer, child] = [await edit.qcow2WriterOf(position), await edit.qcow2WriterOf(position + 1)];
+  const spent = await giveUpName(edit, position, disk, past);
   await dropBitmaps(writer);
   const { size } = child.layer;
   if (writer.layer.size > size) {
-    await rework.rewriterOf(position);
+    await edit.rewriterOf(position);
     const shrink = (): Promise<void> => resizeLayer(layersOf(links.slice(0, position + 1)), writer, size);
-    await rework.exclusively(alignDown(size, PIECE_BYTES), Number.POSITIVE_INFINITY, shrink);
+    await edit.exclusively(alignDown(size, PIECE_BYTES), Number.POSITIVE_INFINITY, shrink);
   }
-  const push = await PushDown.open(rework, position + 1, position, options);
+  const push = await PushDown.open(edit, position + 1, position, options);
 
   let failure: unknown;
   const takeName = async (): Promise<void> => {
     const place = realPlace(links[position + 1].path);
-    if (child.bitmaps) await rework.exclusively(0, Number.POSITIVE_INFINITY, () => copyBitmaps(child, writer));
+    if (child.bitmaps) await edit.exclusively(0, Number.POSITIVE_INFINITY, () => copyBitmaps(child, writer));
     const frozenAtMs = place === disk ? 0 : (childTime?.getTime() ?? readLayerRecord(child.layer.header).frozenAtMs);
     await updateRecord(writer.layer, { frozenAtMs });
     inheritAttributes(writer.layer.file, place);
     host.rename(spent, place);
     // The child has no name now, so nothing may keep the guest on it.
-    rework.tookPlaceOfChild(position);
+    edit.tookPlaceOfChild(position);
     try {
       writer.layer.file.renamedTo(place);
       await syncFolderOf(disk);

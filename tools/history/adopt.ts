@@ -6,13 +6,13 @@ import { identify } from "../../driver/chain/backing-name.js";
 import type { Chain } from "../../driver/chain/chain.js";
 import { host } from "../../driver/host/calls.js";
 import { updateRecord } from "../../driver/qcow2/record.js";
-import { Rework } from "../../driver/reshape/rework.js";
+import { ChainEdit } from "../../driver/reshape/chain-edit.js";
 import { SvdError, toSvdError } from "../../format/error.js";
-import { type ChainJob, withChainJob } from "../chain-job.js";
-import { removeNote, shortenNote } from "../note-writer.js";
-import type { SourceOptions } from "../open.js";
-import { rebase } from "../rebase.js";
-import { followNotes, notePath, realPlace } from "../top-note.js";
+import { type ChainJob, withChainJob } from "../merge/chain-job.js";
+import { rebase } from "../merge/rebase.js";
+import type { SourceOptions } from "../open/open.js";
+import { removeNote, shortenNote } from "../snapshot/note-writer.js";
+import { followNotes, notePath, realPlace } from "../snapshot/top-note.js";
 import { Folder, type Image } from "./folder.js";
 import { keeperOfName } from "./freeze.js";
 import { addName, freeName, removeName, syncFolderOf } from "./links.js";
@@ -77,11 +77,11 @@ async function moveLayers(main: ChainJob, disk: string, options: SourceOptions):
       image.paths.find((path) => roleOf(disk, path)) ?? snapshotPath(disk, freeName([disk], nameFor(disk, from, time)));
     // Only now, since it makes the note younger.
     await shortenNote(disk, { path: chain.path, format: "qcow2" });
-    const move = async (rework: Rework): Promise<void> => {
-      await moveLayer(rework, position, from, to);
-      await updateRecord(rework.qcow2At(position), { frozenAtMs: time.getTime() });
+    const move = async (edit: ChainEdit): Promise<void> => {
+      await moveLayer(edit, position, from, to);
+      await updateRecord(edit.qcow2At(position), { frozenAtMs: time.getTime() });
     };
-    await Rework.run(chain, main.job, move, "none");
+    await ChainEdit.run(chain, main.job, move, "none");
     await repointClones(chain, folder, image, to, options);
     renamed.push({ from, to });
     if (from === disk) continue;
@@ -129,7 +129,7 @@ export async function adopt(image: string, options: SourceOptions = {}): Promise
     for (const { layer: below, path } of main.chain.state.links) {
       if (renamed.some(({ to }) => to === path)) below.file?.renamedTo(path);
     }
-    await main.job.turn((shape) => shape.reindex());
+    await main.job.step((shape) => shape.reindex());
     return { renamed: [...renamed, { from, to: disk }] };
   });
 }

@@ -11,8 +11,8 @@ import { decodeName } from "../../format/file-name.js";
 import { probeFormat } from "../../format/probe.js";
 import type { Header } from "../../format/qcow2/header.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
-import type { SourceOptions } from "../open.js";
-import { realPlace } from "../top-note.js";
+import type { SourceOptions } from "../open/open.js";
+import { realPlace } from "../snapshot/top-note.js";
 import { roleOf, timeIn } from "./names.js";
 
 /** A qcow2 file. */

@@ -12,8 +12,8 @@ import { recordSnapshot } from "../../driver/qcow2/record.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { inheritedOptions } from "../new-image/header.js";
 import { headerFor } from "../new-image/make-image.js";
-import { snapshotTogether, type TogetherOptions } from "../snapshot-together.js";
-import { realPlace } from "../top-note.js";
+import { snapshotTogether, type TogetherOptions } from "../snapshot/together.js";
+import { realPlace } from "../snapshot/top-note.js";
 import { addName, freeName, isTaken, removeName, syncFolderOf } from "./links.js";
 import { checkSnapshotName, snapshotPath, timeName, waitingPath } from "./names.js";
 
@@ -95,7 +95,7 @@ export async function freezeNamed(
   options: Omit<TogetherOptions, "prepare"> & { name?: string },
 ): Promise<TakenSnapshot> {
   let taken: Omit<TakenSnapshot, "pauseSeconds"> | undefined;
-  // Only once it is this snapshot's turn is it known which names are free.
+  // Only once this snapshot holds the chain is it known which names are free.
   const choose = (): NonNullable<typeof taken> => {
     const [time, disks] = [new Date(), chains.map((chain) => keeperOfName(chain).disk)];
     const name = options.name ?? freeName(disks, timeName(time));

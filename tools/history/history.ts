@@ -1,8 +1,8 @@
 import { countChangedBytes } from "../../driver/qcow2/record.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
-import { openBareLayer } from "../edit-qcow2.js";
-import { tellIfSuperseded } from "../frozen.js";
-import { closing, type SourceOptions } from "../open.js";
+import { openBareLayer } from "../open/edit-qcow2.js";
+import { closing, type SourceOptions } from "../open/open.js";
+import { tellIfSuperseded } from "../snapshot/frozen.js";
 import { Folder, type Past } from "./folder.js";
 
 export interface Snapshot {

@@ -3,14 +3,14 @@ import type { Chain } from "../../driver/chain/chain.js";
 import type { Disk } from "../../driver/disk.js";
 import { HostFile } from "../../driver/host/file.js";
 import { type Progress, throwIfCancelled } from "../../driver/job.js";
+import { ChainEdit } from "../../driver/reshape/chain-edit.js";
 import { pullUp } from "../../driver/reshape/pull-up.js";
-import { Rework } from "../../driver/reshape/rework.js";
 import { SvdError } from "../../format/error.js";
-import { backingAt, type ChainJob, type ChainJobOptions, withChainJob } from "../chain-job.js";
 import type { PruneResult, Selection } from "../control/api.js";
 import { hereOrAtServer, type ServedOptions } from "../control/route.js";
-import { refuseSuperseded } from "../frozen.js";
-import { closing, openChain } from "../open.js";
+import { backingAt, type ChainJob, type ChainJobOptions, withChainJob } from "../merge/chain-job.js";
+import { closing, openChain } from "../open/open.js";
+import { refuseSuperseded } from "../snapshot/frozen.js";
 import { absorb, canAbsorb } from "./absorb.js";
 import { Folder, type Image, type Past } from "./folder.js";
 import { freeingLater, removeName, syncFolderOf } from "./links.js";
@@ -77,7 +77,7 @@ class Pruner {
       });
     }
     // Without a guest, the index has been left for now.
-    if (!sweep.live && runs.some(({ heir }) => heir)) await Rework.run(chain, job, async () => {}, "top");
+    if (!sweep.live && runs.some(({ heir }) => heir)) await ChainEdit.run(chain, job, async () => {}, "top");
     sweep.onProgress?.({ done: total, total });
   }
 
@@ -111,16 +111,16 @@ class Pruner {
   }
 
   async #merge({ chain, job, sweep }: ChainJob, { going, heir }: Run): Promise<void> {
-    // In a turn, since a snapshot that is half taken gives the top a second name.
-    const { first, absorbs } = await job.turn(async () => this.#measure(chain, going));
+    // In a step, since a snapshot that is half taken gives the top a second name.
+    const { first, absorbs } = await job.step(async () => this.#measure(chain, going));
     const reindex = sweep.live && chain === this.#main.chain ? "top" : "none";
     const pulled = absorbs ? going.slice(1) : going;
     const child = first + going.length;
     if (pulled.length > 0) {
-      const pull = (rework: Rework): Promise<void> =>
-        pullUp(rework, child, backingAt(rework.links, child, child - pulled.length - 1), sweep);
+      const pull = (edit: ChainEdit): Promise<void> =>
+        pullUp(edit, child, backingAt(edit.links, child, child - pulled.length - 1), sweep);
       await this.#checkUnused(pulled, heir);
-      await Rework.run(chain, job, pull, reindex);
+      await ChainEdit.run(chain, job, pull, reindex);
       await this.#delete(pulled, heir);
     }
     if (!absorbs) return;
@@ -131,7 +131,7 @@ class Pruner {
       childTime: this.#folder.past.find(({ image }) => image === heir)?.time,
     };
     await this.#checkUnused([past], heir);
-    const run = (): Promise<void> => Rework.run(chain, job, (rework) => absorb(rework, first, names, sweep), reindex);
+    const run = (): Promise<void> => ChainEdit.run(chain, job, (edit) => absorb(edit, first, names, sweep), reindex);
     await freeingLater(chain.state.links[first + 1].path, run).finally(() => {
       if (identify(past.path) !== past.image.id) this.#noteGone(past);
     });
@@ -190,8 +190,8 @@ export async function prune(image: string | Disk, options: PruneOptions): Promis
   }
   const here = (): Promise<PruneResult> =>
     withChainJob("prune", image, options, async (main) => {
-      // In a turn, so that no snapshot is half taken.
-      const { folder, plan: planned } = await main.job.turn(() => plan(main.chain.path, options));
+      // In a step, so that no snapshot is half taken.
+      const { folder, plan: planned } = await main.job.step(() => plan(main.chain.path, options));
       if (!options.dryRun) await new Pruner(main, folder, options).carryOut(planned);
       return resultOf(folder, planned);
     });

@@ -6,7 +6,7 @@ import type { Disk } from "../../driver/disk.js";
 import { settleAll } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { hereOrAtServer, type ServedOptions } from "../control/route.js";
-import { closing, openChain } from "../open.js";
+import { closing, openChain } from "../open/open.js";
 import { freezeNamed, type TakenSnapshot } from "./freeze.js";
 
 export interface TakeSnapshotOptions extends ServedOptions {

@@ -78,7 +78,7 @@ export function linkOpeners(
       if (!inRepository) return openExport(url, optionsFor(request));
       if (request.window || (request.format ?? "raw") !== "raw")
         refuse("a disk in a repository can only be read as raw");
-      const open = options.openRemote ?? (await import("../repository-disk.js")).openRepositoryBacking;
+      const open = options.openRemote ?? (await import("../repository-disk/open.js")).openRepositoryBacking;
       return flatLink(await open(url, { followUrls: followUrls || url === path }), url, pool);
     },
     async openImport(file, at, request) {

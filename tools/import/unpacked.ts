@@ -1,10 +1,10 @@
 // The content of a file that is packed with xz, gzip, zstd or bzip2.
 import { isUrl } from "../../driver/chain/backing-name.js";
 import { unpack } from "../../driver/codec/unpack.js";
+import { Mutex } from "../../driver/concurrency/mutex.js";
 import { DerivedFile } from "../../driver/host/derived-file.js";
 import type { HostFile } from "../../driver/host/file.js";
 import { type JobOptions, throwIfCancelled } from "../../driver/job.js";
-import { Mutex } from "../../driver/mutex.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { LARGEST_FOREIGN_DISK } from "../../format/foreign.js";
 import { cutShort, type PackedFile, type Packing, xzSize, zstdSize } from "../../format/packed.js";

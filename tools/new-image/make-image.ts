@@ -18,8 +18,8 @@ import { mapAllClusters, reserveSpace } from "../../driver/reshape/preallocation
 import { SvdError, toSvdError } from "../../format/error.js";
 import { type Header, withBacking } from "../../format/qcow2/header.js";
 import { alignUp, SECTOR_SIZE } from "../../format/units.js";
-import { refuseToReplace } from "../frozen.js";
-import type { Source } from "../survey/content.js";
+import type { Source } from "../inspect/content.js";
+import { refuseToReplace } from "../snapshot/frozen.js";
 import { newHeader } from "./header.js";
 import type { ImageFormat, ImageOptions } from "./options.js";
 

@@ -1,5 +1,5 @@
 import { SvdError } from "../../../format/error.js";
-import { amend } from "../../../tools/amend.js";
+import { amend } from "../../../tools/edit/amend.js";
 import { optionsHelp, parseImageOptions, splitOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";

@@ -1,5 +1,5 @@
 import { parseSize } from "../../../format/size-text.js";
-import { type BitmapAction, changeBitmap } from "../../../tools/bitmap.js";
+import { type BitmapAction, changeBitmap } from "../../../tools/edit/bitmap.js";
 import { parseFormat } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";

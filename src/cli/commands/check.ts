@@ -1,4 +1,4 @@
-import { type CheckResult, check, Uncheckable } from "../../../tools/check.js";
+import { type CheckResult, check, Uncheckable } from "../../../tools/inspect/check.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { SOURCE_CACHE_FLAG } from "../qemu-flags.js";

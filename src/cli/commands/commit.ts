@@ -1,4 +1,4 @@
-import { commit } from "../../../tools/commit.js";
+import { commit } from "../../../tools/merge/commit.js";
 import { defineCommand } from "../command.js";
 import { MERGE_FLAGS, runMerge } from "../merge-command.js";
 import { CACHE_FLAG } from "../qemu-flags.js";

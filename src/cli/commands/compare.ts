@@ -1,6 +1,6 @@
-import { type Comparison, compareChains } from "../../../tools/compare.js";
+import { type Comparison, compareChains } from "../../../tools/inspect/compare.js";
+import { withPair } from "../../../tools/inspect/side-by-side.js";
 import { parseFormat } from "../../../tools/new-image/options.js";
-import { withPair } from "../../../tools/survey/side-by-side.js";
 import { defineCommand } from "../command.js";
 import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { PAIR_FLAGS } from "../pair-flags.js";

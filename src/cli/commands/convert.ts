@@ -1,5 +1,5 @@
 import { parseSize } from "../../../format/size-text.js";
-import { convert } from "../../../tools/convert.js";
+import { convert } from "../../../tools/copy/convert.js";
 import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FLAG } from "../flags.js";

@@ -1,5 +1,5 @@
 import { parseSize } from "../../../format/size-text.js";
-import { type Created, create } from "../../../tools/create.js";
+import { type Created, create } from "../../../tools/new-image/create.js";
 import { optionsHelp, parseFormat, parseImageOptions, splitOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { CONFINE_FLAG, PROGRESS_FLAGS } from "../flags.js";

@@ -1,6 +1,6 @@
 import { parseSize } from "../../../format/size-text.js";
 import { SECTOR_SIZE } from "../../../format/units.js";
-import { dd } from "../../../tools/dd.js";
+import { dd } from "../../../tools/copy/dd.js";
 import { parseFormat } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";

@@ -1,4 +1,4 @@
-import { diff } from "../../../tools/diff.js";
+import { diff } from "../../../tools/inspect/diff.js";
 import { parseFormat } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";

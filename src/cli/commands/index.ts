@@ -1,4 +1,4 @@
-import { buildIndex, removeIndex } from "../../../tools/index-image.js";
+import { buildIndex, removeIndex } from "../../../tools/edit/index-image.js";
 import { defineCommand } from "../command.js";
 import { IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
 import { sourceOptions } from "../source-options.js";

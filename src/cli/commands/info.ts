@@ -1,5 +1,5 @@
 import { formatSize } from "../../../format/size-text.js";
-import { chainInfo, type ImageInfo, info } from "../../../tools/info.js";
+import { chainInfo, type ImageInfo, info } from "../../../tools/inspect/info.js";
 import { defineCommand } from "../command.js";
 import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
 import { snapshotLines } from "../snapshot-list.js";

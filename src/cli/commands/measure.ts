@@ -1,5 +1,5 @@
 import { parseSize } from "../../../format/size-text.js";
-import { measure } from "../../../tools/measure.js";
+import { measure } from "../../../tools/inspect/measure.js";
 import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";

@@ -1,5 +1,5 @@
+import { rebase } from "../../../tools/merge/rebase.js";
 import { parseFormat } from "../../../tools/new-image/options.js";
-import { rebase } from "../../../tools/rebase.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
 import { CACHE_FLAG, SOURCE_CACHE_FLAG } from "../qemu-flags.js";

@@ -1,5 +1,5 @@
 import { parseSize } from "../../../format/size-text.js";
-import { PREALLOCATIONS, resize } from "../../../tools/resize.js";
+import { PREALLOCATIONS, resize } from "../../../tools/edit/resize.js";
 import { defineCommand } from "../command.js";
 import { servedOptions } from "../control.js";
 import { CONTROL_FLAG, IMAGE_FLAGS, QUIET_FLAG } from "../flags.js";

@@ -2,7 +2,7 @@ import { SvdError } from "../../../format/error.js";
 import type { ControlClient } from "../../../tools/control/client.js";
 import { hereOrAtServer, type ServedOptions } from "../../../tools/control/route.js";
 import { takeSnapshot } from "../../../tools/history/take.js";
-import { snapshot } from "../../../tools/snapshot.js";
+import { snapshot } from "../../../tools/snapshot/snapshot.js";
 import { defineCommand } from "../command.js";
 import { servedOptions } from "../control.js";
 import { CONTROL_FLAG, IMAGE_FLAGS, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";

@@ -3,7 +3,7 @@ import { formatSize } from "../../../format/size-text.js";
 import type { ExportStatus, JobStatus, ServerStatus } from "../../../tools/control/api.js";
 import { ControlClient } from "../../../tools/control/client.js";
 import { findServer } from "../../../tools/control/find.js";
-import { currentTopOf } from "../../../tools/frozen.js";
+import { currentTopOf } from "../../../tools/snapshot/frozen.js";
 import { defineCommand } from "../command.js";
 import { CONTROL_FLAG, OUTPUT_FLAG } from "../flags.js";
 import { refuse } from "../usage.js";

@@ -1,4 +1,4 @@
-import { stream } from "../../../tools/stream.js";
+import { stream } from "../../../tools/merge/stream.js";
 import { defineCommand } from "../command.js";
 import { MERGE_FLAGS, runMerge } from "../merge-command.js";
 import { REPOSITORY_BASE_FLAGS, repositoryOpener } from "../serve-repository.js";

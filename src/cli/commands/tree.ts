@@ -1,5 +1,5 @@
 import { formatSize } from "../../../format/size-text.js";
-import { type TreeLayer, tree } from "../../../tools/tree.js";
+import { type TreeLayer, tree } from "../../../tools/inspect/tree.js";
 import { defineCommand } from "../command.js";
 import { CONFINE_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { DirectPool } from "../../../driver/chain/direct-pool.js";
 import { useIoUring } from "../../../driver/host/calls.js";
 import { KiB, MiB } from "../../../format/units.js";
-import { closing, openDisk } from "../../../tools/open.js";
+import { closing, openDisk } from "../../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { makeLayers, readExport, startDaemon, writeExport } from "../../support/daemon.js";
 import { run, SVD, start } from "../../support/process.js";

@@ -3,7 +3,7 @@ import { fileURLToPath } from "node:url";
 import { expect, test } from "vitest";
 import { indexState } from "../../../driver/chain/indexing.js";
 import { info, readCounters } from "../../../src/index.js";
-import { openChain } from "../../../tools/open.js";
+import { openChain } from "../../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { scratch } from "../../support/scratch.js";
 

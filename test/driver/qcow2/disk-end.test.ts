@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { allLocations } from "../../../driver/chain/stack.js";
 import { allExtents } from "../../../driver/disk.js";
 import { KiB } from "../../../format/units.js";
-import { closing, openDisk } from "../../../tools/open.js";
+import { closing, openDisk } from "../../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
 import { scratch } from "../../support/scratch.js";

@@ -3,7 +3,7 @@ import { gunzipSync } from "node:zlib";
 import { expect, test } from "vitest";
 import { openBitmap } from "../../../driver/chain/dirty-bitmaps.js";
 import { KiB, MiB } from "../../../format/units.js";
-import { closing, openChain } from "../../../tools/open.js";
+import { closing, openChain } from "../../../tools/open/open.js";
 import { expectSameBytes } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
 import { scratch } from "../../support/scratch.js";

@@ -2,7 +2,7 @@
 import { EventEmitter, once } from "node:events";
 import { createInterface } from "node:readline";
 import { connectNbd } from "../../../driver/nbd/client.js";
-import { closing } from "../../../tools/open.js";
+import { closing } from "../../../tools/open/open.js";
 import { readDisk } from "../../support/bytes.js";
 import { start } from "../../support/process.js";
 import { scratch } from "../../support/scratch.js";

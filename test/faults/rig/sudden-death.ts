@@ -5,7 +5,7 @@ import { vi } from "vitest";
 import { LayerPool } from "../../../driver/chain/layer-pool.js";
 import { host } from "../../../driver/host/calls.js";
 import { protectChain } from "../../../driver/recovery/protect.js";
-import { openChain } from "../../../tools/open.js";
+import { openChain } from "../../../tools/open/open.js";
 
 const CHANGES = ["write", "writeSync", "sync", "truncate", "fallocate", "link", "rename", "unlink", "syncFolder"];
 

@@ -2,7 +2,7 @@ import { readdirSync, writeFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { createBackup } from "../../../repository/backup/create.js";
 import { initRepository } from "../../../repository/repository.js";
-import { openRepositoryDisk } from "../../../tools/repository-disk.js";
+import { openRepositoryDisk } from "../../../tools/repository-disk/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { chunksOf, startCacheNodes } from "../../support/images.js";
 import { MemoryDisk } from "../../support/memory-disk.js";

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { encodeStripes } from "../../../repository/cache/stripes.js";
 import { gcImages } from "../../../repository/image/generations.js";
 import { openRepository } from "../../../repository/repository.js";
-import { openRepositoryDisk } from "../../../tools/repository-disk.js";
+import { openRepositoryDisk } from "../../../tools/repository-disk/open.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { chunksOf, publishBytes } from "../../support/images.js";
 import { scratch } from "../../support/scratch.js";

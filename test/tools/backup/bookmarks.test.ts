@@ -20,7 +20,7 @@ import {
   takeSnapshot,
 } from "../../../src/index.js";
 import { backup } from "../../../src/repository.js";
-import { closing } from "../../../tools/open.js";
+import { closing } from "../../../tools/open/open.js";
 import { BackupModel } from "../../support/backups.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { run } from "../../support/process.js";

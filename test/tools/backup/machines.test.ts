@@ -14,8 +14,8 @@ import {
   verifyRepository,
 } from "../../../src/repository.js";
 import { ControlClient } from "../../../tools/control/client.js";
-import { closing, openDisk } from "../../../tools/open.js";
-import { prepareOverlay } from "../../../tools/repository-overlay.js";
+import { closing, openDisk } from "../../../tools/open/open.js";
+import { prepareOverlay } from "../../../tools/repository-disk/overlay.js";
 import { BackupModel, chunks } from "../../support/backups.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { MemoryDisk } from "../../support/memory-disk.js";

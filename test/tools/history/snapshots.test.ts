@@ -23,7 +23,7 @@ import {
   rollback,
   takeSnapshot,
 } from "../../../src/index.js";
-import { closing } from "../../../tools/open.js";
+import { closing } from "../../../tools/open/open.js";
 import { expectSameBytes } from "../../support/bytes.js";
 import { diskWith, expectHistory, filesIn, namesOf, scribble } from "../../support/history.js";
 import { attemptSvd, run, svd } from "../../support/process.js";
