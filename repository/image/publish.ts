@@ -127,6 +127,7 @@ export async function publishImage(
 ): Promise<PublishResult> {
   checkName(name);
   const { store, keyring } = repository;
+  const lineage = await disk.lineage?.();
   const uploader = new Uploader(store, disk, convergenceSecret(keyring, salt));
   await uploader.upload(await chunksWithData(disk, job.signal), await takeSurvey(store), job);
 
@@ -147,6 +148,9 @@ export async function publishImage(
       const survey = await takeSurvey(store);
       const unsafe = entries.filter((entry) => !survey.holds(entry)).map(({ chunkIndex }) => chunkIndex);
       throwIfCancelled(job.signal);
+      const file = lineage?.writtenFile?.();
+      if (file !== undefined)
+        throw new SvdError("CONFLICT", "was written while it was read", { file, hint: "Stop the writer." });
       if (unsafe.length === 0 && Date.now() - pinnedAtMs < PIN_TRUSTED_MS) {
         await store.put(manifestKey(version), manifest);
         return {

@@ -49,6 +49,7 @@ test("a file that is written during its backup fails it, and one whose mode chan
     const failed = backup(at(file), repository, { name, onProgress: write });
     await expect(failed).rejects.toMatchObject({ code: "CONFLICT", file: expect.stringMatching(/base$/) });
   }
+  await expect(publish(at("top"), repository, { name, onProgress: write })).rejects.toMatchObject({ code: "CONFLICT" });
   expect(await listVersions(repository)).toEqual([]);
   await backup(at("top"), repository, {
     name,
