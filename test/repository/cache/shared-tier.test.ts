@@ -1,3 +1,4 @@
+import { readFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { CHUNK_SIZE } from "../../../repository/cache/chunk.js";
@@ -5,6 +6,8 @@ import { SharedTier } from "../../../repository/cache/shared-tier.js";
 import { decodeStripe, encodeStripes, joinStripes } from "../../../repository/cache/stripes.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { chunksOf, openHost, seedsUpTo, startCacheNodes, storeWithImage } from "../../support/images.js";
+import { run, start } from "../../support/process.js";
+import { scratch } from "../../support/scratch.js";
 
 const CHUNKS = 24;
 const content = chunksOf(seedsUpTo(CHUNKS), 100_000);
@@ -141,3 +144,13 @@ test.each(["localhost:6379", "http://user:sesame@localhost", "redis://user:sesam
   "%s is refused, without repeating a password",
   (url) => expect(SharedTier.open([url])).rejects.toThrow(/^(?!.*sesame).*not the URL of a cache server/),
 );
+
+test("the manual's line for a cache node sets the password that lets other hosts in", async () => {
+  const at = scratch();
+  const [line] = /^echo .*redis-server .*$/m.exec(readFileSync("docs/boot-from-repository.md", "utf8"));
+  const local = line.replace(/^(.*) \| (.*)$/, `exec $2 --port 0 --unixsocket ${at("sock")} < <($1)`);
+  const env = { ...process.env, SVD_SHARED_CACHE_PASSWORD: "0a1b" };
+  await start("bash", ["-c", local], { cwd: at(), env }).waitFor(/ready to accept connections/i);
+  const ping = (...flags) => run("redis-cli", ["-s", at("sock"), ...flags, "ping"]);
+  expect([await ping(), await ping("-a", "0a1b")]).toEqual([expect.stringContaining("NOAUTH"), "PONG\n"]);
+});

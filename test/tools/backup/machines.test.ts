@@ -1,4 +1,5 @@
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { fileURLToPath } from "node:url";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { KiB, MiB } from "../../../format/units.js";
@@ -8,6 +9,7 @@ import {
   forgetVersions,
   initRepository,
   listVersions,
+  openRepository,
   openRepositoryDisk,
   openVersion,
   restore,
@@ -142,4 +144,15 @@ test("a restore in place writes only what differs, and an export is written only
   expect(await restore(model.repository, "vm", uri, { inPlace: true })).toMatchObject({ writtenBytes: 3 * MiB });
   await restore(model.repository, "vm", uri, { force: true });
   await qemu.img("compare", at("vm.raw"), uri);
+});
+
+test("a machine of format 1 opens, protected, and under a key that was changed", async () => {
+  const repository = await openRepository(fileURLToPath(new URL("../../fixtures/machine-v1", import.meta.url)), {
+    key: "fixture",
+  });
+  for (const [part, content] of Object.entries({ a: "a".repeat(8192), b: "b".repeat(4096), "vm.xml": "<domain/>" })) {
+    expect(String(await readDisk(await openVersion(repository, `vm:${part}`)))).toBe(content);
+  }
+  expect(await listVersions(repository)).toMatchObject([{ protected: true }]);
+  expect((await verifyRepository(repository)).damage).toEqual([]);
 });
