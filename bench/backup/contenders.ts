@@ -4,7 +4,7 @@ import { mkdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { run, SVD } from "../measure.js";
 
-/** One state of a disk: as the top of a chain for svd, and as a raw file for the others. */
+/** One state of a disk: as a chain for svd, and as a raw file for the others. */
 export interface Source {
   name: string;
   chain: string;

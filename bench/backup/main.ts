@@ -17,9 +17,11 @@ const SPEED_ROWS: [string, keyof Jobs, keyof JobFigures][] = [
   ["full backup, MB stored", "full", "addedMb"],
   ["incremental backup, s", "incremental", "seconds"],
   ["incremental backup, MB stored", "incremental", "addedMb"],
+  ["incremental after a prune, s", "afterPrune", "seconds"],
   ["restore, s", "restore", "seconds"],
   ["full backup, peak RSS in MB", "full", "rssMb"],
   ["incremental backup, peak RSS in MB", "incremental", "rssMb"],
+  ["incremental after a prune, peak RSS in MB", "afterPrune", "rssMb"],
   ["restore, peak RSS in MB", "restore", "rssMb"],
 ];
 const FLEET_ROWS = {
@@ -41,7 +43,7 @@ function* tables({ speed, tenfold, fleet }: Results): Generator<string> {
     yield markdownTable(["", ...Object.keys(speed), "better peer ÷ svd"], rows);
   }
   if (tenfold) {
-    const row = ["on a disk of 40 GiB that holds 6 GB", ...Object.values(tenfold).map(figure)];
+    const row = ["on a disk of 40 GiB that holds 10 GB", ...Object.values(tenfold).map(figure)];
     yield markdownTable(["svd's peak RSS in MB", ...Object.keys(tenfold)], [row]);
   }
   if (fleet) {

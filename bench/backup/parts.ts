@@ -13,7 +13,7 @@ const FLEET_SIZE = 10;
 const [SVD] = CONTENDERS;
 
 export type JobFigures = Cost & { addedMb: number };
-export type Jobs = Record<"full" | "incremental" | "restore", JobFigures>;
+export type Jobs = Record<"full" | "incremental" | "afterPrune" | "restore", JobFigures>;
 
 const exec = ([program, ...words]: string[]): Promise<string> => run(program, words);
 const remove = (...paths: string[]): void =>
@@ -35,70 +35,74 @@ async function runForADay(before: Source, after: Source, writes: number, spanByt
   );
 }
 
-/** The main disk, before and after the writes. A folder that has them already is used as it is. */
-async function mainDisk(folder: string): Promise<[Source, Source]> {
-  const [before, after] = [sourceAt(folder, "before", "vm"), sourceAt(folder, "after", "vm")];
-  if (existsSync(after.chain)) return [before, after];
-  makeExt4(before.raw, "4G", takeFiles(systemFiles(), 1e9));
-  await svd("convert", "-f", "raw", "-O", "qcow2", before.raw, before.chain);
-  await runForADay(before, after, WRITES, 1 * GiB);
-  return [before, after];
+/** The main disk as raw files: at first, and after each of two days. A folder that has them already is used as it is. */
+async function mainDisk(folder: string): Promise<string[]> {
+  const days = [0, 1, 2].map((day) => join(folder, `day${day}.raw`));
+  if (existsSync(days[2])) return days;
+  makeExt4(days[0], "4G", takeFiles(systemFiles(), 1e9));
+  for (const day of [1, 2]) {
+    await run("cp", ["--sparse=always", days[day - 1], days[day]]);
+    await writeForADay(days[day], day, WRITES, 1 * GiB);
+  }
+  return days;
 }
 
-async function runJobs(contender: Contender, folder: string, before: Source, after: Source): Promise<Jobs> {
-  const [repository, restored] = [join(folder, "repository"), join(folder, "restored")];
-  remove(repository, restored);
-  mkdirSync(restored);
+async function writeForADay(image: string, day: number, writes: number, spanBytes: number): Promise<void> {
+  await closing(await openDisk(image), (disk) => scatterWrites([disk], writes, spanBytes, `day ${day}`));
+}
+
+/** For svd, each night is a snapshot, a backup and a prune, so the third backup follows a merge into the base. */
+async function runJobs(contender: Contender, folder: string, days: string[], copies = 1): Promise<Jobs> {
+  const [repository, restored, disks] = ["repository", "restored", "disks"].map((name) => join(folder, name));
+  const chain = join(disks, "vm.qcow2");
+  remove(repository, restored, disks);
+  for (const path of [restored, disks]) mkdirSync(path);
   await exec(contender.init(repository));
   const measure = async (command: string[]): Promise<JobFigures> => {
     await run("sync", ["-f", folder]);
     const former = sizeOf(repository);
     return { ...(await costOf(command, folder)), addedMb: (sizeOf(repository) - former) / 1e6 };
   };
-  const full = await measure(contender.backup(repository, before));
-  const incremental = await measure(contender.backup(repository, after));
-  const restore = await measure(contender.restore(repository, after, restored));
+  const nights: JobFigures[] = [];
+  for (const [day, raw] of days.entries()) {
+    if (contender === SVD) {
+      if (day === 0)
+        await run("qemu-img", ["convert", "-f", "raw", "-O", "qcow2", ...new Array(copies).fill(raw), chain], 1800);
+      else await writeForADay(chain, day, copies * WRITES, (4 * copies - 3) * GiB);
+      await svd("snapshot", chain, "--name", `day${day}`);
+    }
+    nights.push(await measure(contender.backup(repository, { name: "vm", chain, raw })));
+    if (contender === SVD) await svd("prune", chain, "--keep-last", "1");
+  }
+  const last = { name: "vm", chain, raw: days[2] };
+  const restore = await measure(contender.restore(repository, last, restored));
   const file = (readdirSync(restored, { recursive: true }) as string[]).find((name) => name.endsWith(".raw"));
-  await run("qemu-img", ["compare", "-F", "raw", after.chain, join(restored, String(file))]);
-  remove(repository, restored);
-  return { full, incremental, restore };
+  await run("qemu-img", ["compare", "-F", "raw", copies === 1 ? last.raw : chain, join(restored, String(file))], 1800);
+  remove(repository, restored, disks);
+  return { full: nights[0], incremental: nights[1], afterPrune: nights[2], restore };
 }
 
 /** Medians, by contender. */
 export async function measureSpeed(folder: string, rounds: number): Promise<Record<string, Jobs>> {
-  const [before, after] = await mainDisk(folder);
-  const samples = await alternate(CONTENDERS, rounds, (contender) => runJobs(contender, folder, before, after));
+  const days = await mainDisk(folder);
+  const samples = await alternate(CONTENDERS, rounds, (contender) => runJobs(contender, folder, days));
   const middle = (all: Jobs[], job: keyof Jobs): JobFigures => ({
     seconds: median(all.map((jobs) => jobs[job].seconds)),
     rssMb: Math.max(...all.map((jobs) => jobs[job].rssMb)),
     addedMb: median(all.map((jobs) => jobs[job].addedMb)),
   });
-  return Object.fromEntries(
-    [...samples].map(([{ name }, all]) => [
-      name,
-      { full: middle(all, "full"), incremental: middle(all, "incremental"), restore: middle(all, "restore") },
-    ]),
-  );
+  return Object.fromEntries([...samples].map(([{ name }, all]) => [name, forEachJob((job) => middle(all, job))]));
 }
 
-/** svd on a disk of 40 GiB: the main one six times over, then nothing. Copies so far apart are never matched, so all is stored. */
+function forEachJob<T>(figureOf: (job: keyof Jobs) => T): Record<keyof Jobs, T> {
+  const jobs = ["full", "incremental", "afterPrune", "restore"] as const;
+  return Object.fromEntries(jobs.map((job) => [job, figureOf(job)])) as Record<keyof Jobs, T>;
+}
+
+/** svd on the main disk ten times over. Copies so far apart are never matched, so all is stored. */
 export async function measureTenfold(folder: string): Promise<Record<keyof Jobs, number>> {
-  const [before] = await mainDisk(folder);
-  const [base, top, repository] = ["large.qcow2", "large-top.qcow2", "repository"].map((name) => join(folder, name));
-  remove(base, top, repository);
-  await run("qemu-img", ["convert", "-f", "raw", "-O", "qcow2", ...new Array(6).fill(before.raw), base]);
-  await run("qemu-img", ["resize", base, "40G"]);
-  await svd("snapshot", base, top);
-  await closing(await openDisk(top), (disk) => scatterWrites([disk], 10 * WRITES, disk.size, "large"));
-  await exec(SVD.init(repository));
-  const rssOf = async (command: string[]): Promise<number> => (await costOf(command, folder)).rssMb;
-  const source = (chain: string): Source => ({ name: "vm", chain, raw: "" });
-  const full = await rssOf(SVD.backup(repository, source(base)));
-  const incremental = await rssOf(SVD.backup(repository, source(top)));
-  remove(base, top);
-  const restore = await rssOf(SVD.restore(repository, source(top), folder));
-  remove(repository, join(folder, "disk.raw"));
-  return { full, incremental, restore };
+  const jobs = await runJobs(SVD, folder, await mainDisk(folder), 10);
+  return forEachJob((job) => jobs[job].rssMb);
 }
 
 /** Ten clones of one image, each with files of its own and scattered writes. Returns their last states. */
