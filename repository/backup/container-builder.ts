@@ -7,7 +7,7 @@ import type { ContainerSet } from "./container-set.js";
 import { CHUNK_SIZE, CONTAINER_SLOTS, GROUP_SLOTS, HASH_SIZE } from "./layout.js";
 import { encodeList } from "./records.js";
 import { appendRun, type ChunkRef, encodeRuns, type Run } from "./runs.js";
-import { pack, packPieces, seal } from "./sealed.js";
+import { compress, pack, seal, sealFrame } from "./sealed.js";
 
 const GROUP_BYTES = GROUP_SLOTS * CHUNK_SIZE;
 /** Above what zstd and a seal can add to a group. */
@@ -116,18 +116,18 @@ export class ContainerBuilder {
       Buffer.from(open.hashes.join(""), "latin1"),
     );
     const content = data.subarray(0, open.hashes.length * CHUNK_SIZE);
-    const packing = packPieces(repository, blockContext(this.edition, "data", group), content, {
-      room: data.subarray(GROUP_BYTES),
-    });
-    const append = Promise.all([packing, this.#appends.at(-1)]).then(([pieces]) => {
-      const before = this.packedBytes;
-      for (const piece of pieces) {
-        this.#object.set(piece, DATA_START + this.packedBytes);
-        this.packedBytes += piece.length;
-      }
-      this.#groups[group] = { stored, hashes, dataBytes: this.packedBytes - before };
-      spareGroups.give(data);
-    });
+    const append = Promise.all([compress(content, data.subarray(GROUP_BYTES)), this.#appends.at(-1)]).then(
+      ([frame]) => {
+        const before = this.packedBytes;
+        // Sealed only now, so that the cipher's buffer dies young.
+        for (const piece of sealFrame(repository, blockContext(this.edition, "data", group), frame, content.length)) {
+          this.#object.set(piece, DATA_START + this.packedBytes);
+          this.packedBytes += piece.length;
+        }
+        this.#groups[group] = { stored, hashes, dataBytes: this.packedBytes - before };
+        spareGroups.give(data);
+      },
+    );
     // `finish` reports it.
     append.catch(() => {});
     this.#appends.push(append);

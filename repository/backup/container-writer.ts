@@ -8,7 +8,7 @@ import type { ChunkRef } from "./runs.js";
 
 const GROUPS_COMPRESSING = 6;
 /** Each upload holds its container in memory, so one of data that does not compress ends before its slots do. */
-const ENOUGH_BYTES = 6 * MiB;
+const ENOUGH_BYTES = 5 * MiB;
 const UPLOADS_AT_ONCE = 2;
 
 /** Appends chunks to new containers. Compression and uploads go on behind the caller. */

@@ -1,5 +1,6 @@
 // Turns the map of the previous backup into that of the next one, a recipe at a time.
 import { isDeepStrictEqual } from "node:util";
+import { allocateAligned } from "../../driver/host/aligned-buffers.js";
 import { inParallel, throwIfCancelled } from "../../driver/job.js";
 import { isZero } from "../../format/units.js";
 import type { RecipeChanges } from "./changes.js";
@@ -77,7 +78,7 @@ export async function updateMap(
   async function* finishedDrafts(): AsyncGenerator<Draft> {
     const buffers: Buffer[] = [];
     const segments = prepareAhead(changedSegments(sources, map), SEGMENTS_AHEAD, async ([draft, segment], lane) => {
-      buffers[lane] ??= Buffer.allocUnsafe(SEGMENT_CHUNKS * CHUNK_SIZE);
+      buffers[lane] ??= allocateAligned(SEGMENT_CHUNKS * CHUNK_SIZE);
       return { draft, segment, matched: await matchSegment(sources, segment, buffers[lane]) };
     });
     let current: Draft | undefined;

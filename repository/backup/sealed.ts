@@ -37,25 +37,28 @@ export function unseal({ keyring }: Repository, context: string, block: Buffer):
   return keyring.unseal(PURPOSE, context, block);
 }
 
-/**
- * Compresses and seals. Zeroes after the frame bring the block up to at least `minBytes`. A piece of the result may lie
- * in `room`.
- */
-export async function packPieces(
+/** The frame of a packed block. It lies in `room`, if that is ample. */
+export async function compress(content: Buffer, room?: Buffer): Promise<Buffer> {
+  return (await loadZstd()).compress(content, undefined, room);
+}
+
+/** A packed block, in pieces. Zeroes after the frame bring it up to at least `minBytes`. */
+export function sealFrame(
   { keyring }: Repository,
   context: string,
-  content: Buffer,
-  { minBytes = 0, room }: { minBytes?: number; room?: Buffer },
-): Promise<Buffer[]> {
-  const frame = await (await loadZstd()).compress(content, undefined, room);
+  frame: Buffer,
+  contentBytes: number,
+  minBytes = 0,
+): Buffer[] {
   const length = Buffer.allocUnsafe(LENGTH_SIZE);
-  length.writeUInt32BE(content.length);
+  length.writeUInt32BE(contentBytes);
   const padding = minBytes > frame.length ? [Buffer.alloc(minBytes - frame.length)] : [];
   return keyring.sealPieces(PURPOSE, context, [length, frame, ...padding]);
 }
 
+/** Compresses and seals. */
 export async function pack(repository: Repository, context: string, content: Buffer, minBytes = 0): Promise<Buffer> {
-  return Buffer.concat(await packPieces(repository, context, content, { minBytes }));
+  return Buffer.concat(sealFrame(repository, context, await compress(content), content.length, minBytes));
 }
 
 /** Content of just the length of `into` goes there, which saves a buffer. */

@@ -10,6 +10,8 @@ import { type ChunkRef, type Run, runsBetween } from "./runs.js";
 import type { Readable } from "./source.js";
 
 const READS_AT_ONCE = 8;
+/** Fewer new chunks than this take less room than the hashes that would be fetched to look for them further away. */
+const WORTH_A_SEARCH = (SEGMENT_CHUNKS * HASH_SIZE) / CHUNK_SIZE;
 
 export interface Segment {
   guestOffset: number;
@@ -64,33 +66,59 @@ async function readUnknown(disk: Readable, { guestOffset, changes }: Segment, da
   return spans.reduce((sum, [start, end]) => sum + end - start, 0);
 }
 
+/** The hashes of a segment in the previous backup, as far as they have been fetched. */
+class FormerHashes {
+  readonly #bytes = Buffer.alloc(SEGMENT_CHUNKS * HASH_SIZE);
+  #text = "";
+
+  constructor(
+    private readonly sources: SegmentSources,
+    private readonly segment: Segment,
+  ) {}
+
+  /** Of the chunks from `first` up to `end`. */
+  async fetch(first: number, end: number): Promise<void> {
+    const { position, previous } = this.segment;
+    const runs = runsBetween(previous, position + first, position + end);
+    if (runs.length === 0) return;
+    await inParallel(runs, Math.min(runs.length, READS_AT_ONCE), (run) =>
+      this.sources.readHashes(run, this.#bytes.subarray((run.position - position) * HASH_SIZE)),
+    );
+    this.#text = this.#bytes.toString("latin1");
+  }
+
+  find(hash: string, index: number): ChunkRef | undefined {
+    const [text, { position, previous }] = [this.#text, this.segment];
+    // The same place first: it is the usual one, and keeps runs long.
+    let at = text.startsWith(hash, index * HASH_SIZE) ? index * HASH_SIZE : text.indexOf(hash);
+    while (at > 0 && at % HASH_SIZE !== 0) at = text.indexOf(hash, at + 1);
+    return at < 0 ? undefined : runsBetween(previous, position + at / HASH_SIZE, position + at / HASH_SIZE + 1)[0];
+  }
+}
+
 /** `data` is a buffer of a segment's size, in use until the result has been stored. */
 export async function matchSegment(sources: SegmentSources, segment: Segment, data: Buffer): Promise<MatchedSegment> {
-  const { changes, position, previous } = segment;
-  const formerHashes = Buffer.alloc(SEGMENT_CHUNKS * HASH_SIZE);
+  const { changes } = segment;
+  const [first, end] = [Math.max(0, changes.indexOf(UNKNOWN)), changes.lastIndexOf(UNKNOWN) + 1];
+  const former = new FormerHashes(sources, segment);
   const reading = readUnknown(sources.disk, segment, data);
-  await settleAll([
-    reading,
-    inParallel(changes.includes(UNKNOWN) ? previous : [], Math.min(previous.length, READS_AT_ONCE), (run) =>
-      sources.readHashes(run, formerHashes.subarray((run.position - position) * HASH_SIZE)),
-    ),
-  ]);
-
-  const former = previous.length > 0 ? formerHashes.toString("latin1") : "";
-  const findFormer = (hash: string, index: number): ChunkRef | undefined => {
-    // The same place first: it is the usual one, and keeps runs long.
-    let at = former.startsWith(hash, index * HASH_SIZE) ? index * HASH_SIZE : former.indexOf(hash);
-    while (at > 0 && at % HASH_SIZE !== 0) at = former.indexOf(hash, at + 1);
-    return at < 0 ? undefined : runsBetween(previous, position + at / HASH_SIZE, position + at / HASH_SIZE + 1)[0];
-  };
+  await settleAll([reading, former.fetch(first, end)]);
 
   const matches: Match[] = [];
   for (let index = 0; index < SEGMENT_CHUNKS; index++) {
     if (changes[index] === UNCHANGED) continue;
     const zero = changes[index] !== UNKNOWN || isZero(data, index * CHUNK_SIZE, (index + 1) * CHUNK_SIZE);
     const hash = zero ? undefined : hashChunk(chunkAt(data, index));
-    const ref = hash === undefined ? undefined : findFormer(hash, index);
+    const ref = hash === undefined ? undefined : former.find(hash, index);
     matches.push({ index, ref, hash: ref ? undefined : hash });
+  }
+  const unmatched = end - first < SEGMENT_CHUNKS ? matches.filter(({ hash }) => hash !== undefined) : [];
+  if (unmatched.length >= WORTH_A_SEARCH) {
+    await former.fetch(0, SEGMENT_CHUNKS);
+    for (const match of unmatched) {
+      match.ref = former.find(match.hash as string, match.index);
+      if (match.ref) match.hash = undefined;
+    }
   }
   const popular = (await sources.popular?.find(matches.map(({ hash }) => hash))) ?? [];
   return { data, readBytes: await reading, matches, popular };

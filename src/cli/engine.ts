@@ -10,27 +10,11 @@ export async function startLean<T>(start: () => Promise<T>): Promise<T> {
   return withoutOptimising(start);
 }
 
-function keepYoungHeapSmall(): void {
+/** Buffers that were dropped are freed when the young heap is full, so a small one frees them sooner too. */
+export function keepYoungHeapSmall(): void {
   setFlagsFromString("--semi-space-growth-factor=1");
   // Waking threads for so small a heap takes longer than they save.
   setFlagsFromString("--no-parallel-scavenge");
-}
-
-const COLLECT_EVERY_MS = 20;
-
-/**
- * For a job that moves much data through Node's ciphers, which make a new buffer for every call. V8 sees little of those
- * on its own heap, and would let some 60 MiB of them pile up.
- */
-export async function collectingOften<T>(work: () => Promise<T>): Promise<T> {
-  keepYoungHeapSmall();
-  let collect: ((options: { type: string }) => void) | undefined;
-  const timer = setInterval(() => {
-    if (!collect) setFlagsFromString("--expose-gc");
-    collect ??= process.getBuiltinModule("node:vm").runInNewContext("gc");
-    collect?.({ type: "minor" });
-  }, COLLECT_EVERY_MS).unref();
-  return work().finally(() => clearInterval(timer));
 }
 
 let rareJobs = 0;

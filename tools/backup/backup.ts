@@ -1,4 +1,3 @@
-import { basename } from "node:path";
 import type { Disk } from "../../driver/disk.js";
 import { settleAll } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
@@ -15,18 +14,6 @@ import { hereOrAtServer } from "../control/route.js";
 import { closing, openDisk } from "../open/open.js";
 import type { BackupOptions, Image, Machine } from "./request.js";
 import { type ByteStream, readWhole, StreamDisk } from "./sources.js";
-
-/** What a file is called in a machine, unless the user says. A disk's name stays the same through snapshots. @internal */
-export function partNameOf(path: string, kind: "disk" | "file"): string {
-  const name = isNbdUri(path) ? new URL(path).pathname.slice(1) || "disk" : basename(path);
-  const stem = kind === "file" ? name : name.replace(/(@[^@]*|\.\d{8}-\d{6}-[\da-f]{4})?\.(qcow2|raw|img)$/i, "");
-  return (
-    stem
-      .replace(/[^\w.-]/g, "_")
-      .replace(/^[^a-z\d]+/i, "")
-      .slice(0, 100) || kind
-  );
-}
 
 async function openImage(
   { source, frozenFormat }: Image,

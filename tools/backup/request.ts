@@ -1,4 +1,6 @@
+import { basename } from "node:path";
 import type { Disk } from "../../driver/disk.js";
+import { isNbdUri } from "../../format/nbd/uri.js";
 import type { CreateBackupOptions } from "../../repository/backup/create.js";
 import type { SourceOptions } from "../open/open.js";
 
@@ -30,4 +32,16 @@ export interface Image {
   name?: string;
   /** Set for a layer that a server has just frozen. */
   frozenFormat?: SourceOptions["format"];
+}
+
+/** What a file is called in a machine, unless the user says. A disk's name stays the same through snapshots. @internal */
+export function partNameOf(path: string, kind: "disk" | "file"): string {
+  const name = isNbdUri(path) ? new URL(path).pathname.slice(1) || "disk" : basename(path);
+  const stem = kind === "file" ? name : name.replace(/(@[^@]*|\.\d{8}-\d{6}-[\da-f]{4})?\.(qcow2|raw|img)$/i, "");
+  return (
+    stem
+      .replace(/[^\w.-]/g, "_")
+      .replace(/^[^a-z\d]+/i, "")
+      .slice(0, 100) || kind
+  );
 }

@@ -1,5 +1,6 @@
 // Makes a disk that exists read as another does, and leaves alone what does already.
 import { allExtents, type Disk, type Range } from "../../driver/disk.js";
+import { allocateAligned } from "../../driver/host/aligned-buffers.js";
 import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { alignDown, isZero, KiB, MiB } from "../../format/units.js";
 
@@ -49,7 +50,7 @@ export async function writeDifferences(
   let [writtenBytes, done] = [0, 0];
   await inParallel(piecesWithData(source, target), LANES, async (piece, lane) => {
     throwIfCancelled(signal);
-    buffers[lane] ??= [Buffer.allocUnsafe(PIECE_BYTES), Buffer.allocUnsafe(PIECE_BYTES)];
+    buffers[lane] ??= [allocateAligned(PIECE_BYTES), allocateAligned(PIECE_BYTES)];
     const [wanted, found] = buffers[lane].map((buffer) => buffer.subarray(0, piece.length));
     await source.read(piece.offset, wanted);
     await target.read(piece.offset, found);

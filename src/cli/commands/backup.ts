@@ -3,7 +3,7 @@ import { formatSize, parseSize } from "../../../format/size-text.js";
 import type { BackupResult } from "../../../repository/backup/create.js";
 import { formatVersionName } from "../../../repository/names.js";
 import type { Repository } from "../../../repository/repository.js";
-import { backupImages, backupStream, partNameOf } from "../../../tools/backup/backup.js";
+import { partNameOf } from "../../../tools/backup/request.js";
 import { defineCommand } from "../command.js";
 import { CONTROL_FLAG, DOWNLOAD_FLAGS, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { repositoryOpener } from "../serve-repository.js";
@@ -17,6 +17,8 @@ function labelled(text: string): { name: string | undefined; path: string } {
   const [, name, path = text] = (existsSync(text) ? undefined : /^([\w.-]+)=(.+)$/s.exec(text)) ?? [];
   return { name, path };
 }
+
+const loadTool = () => import("../../../tools/backup/backup.js");
 
 function describe(result: BackupResult): string {
   const [read, size, added] = [result.readBytes, result.sizeBytes, result.addedBytes].map(formatSize);
@@ -84,8 +86,8 @@ export default defineCommand({
     if (flags.sha256 !== undefined && (disks.length > 1 || control || bitmap))
       refuse("--sha256 is for one file or URL");
 
-    let work = (repository: Repository): Promise<BackupResult> =>
-      backupImages(images, files, repository, {
+    let work = async (repository: Repository): Promise<BackupResult> =>
+      (await loadTool()).backupImages(images, files, repository, {
         ...request,
         control,
         guestAgent: flags["guest-agent"],
@@ -95,10 +97,10 @@ export default defineCommand({
       if (isMachine) refuse("a stream cannot be part of a machine");
       refuseForStream(flags, ["format", "bitmap", "control", "sha256"]);
       const stream = standardInput(job.signal, flags.size === undefined ? undefined : parseSize(flags.size));
-      work = (repository) => backupStream(stream, repository, request);
+      work = async (repository) => (await loadTool()).backupStream(stream, repository, request);
     } else if (flags.size !== undefined) refuse("--size is only for the source -");
 
-    const result = await withRepository(operands[operands.length - 1], flags, work);
+    const result = await withRepository(operands[operands.length - 1], flags, work, loadTool);
     if (flags.output === "json") printJson(result);
     else for (const line of describe(result).split("\n")) print(line);
     return 0;
