@@ -1,5 +1,8 @@
 import { defineConfig } from "vitest/config";
 
+// Node reads these at every start, which adds a third to each of the thousands of svd commands. No test needs them.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 export default defineConfig({
   test: {
     include: ["test/**/*.test.ts"],
