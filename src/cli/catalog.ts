@@ -1,5 +1,9 @@
 /** Every command, grouped by what a person wants to do. `repo init` lives in commands/repo-init.ts. */
 export const CATALOG: Record<string, Record<string, string>> = {
+  "Run virtual machines": {
+    serve: "Serve disks over vhost-user-blk or NBD",
+    status: "Show the exports and jobs of a running server",
+  },
   "Make and change images": {
     create: "Make a new image, or an overlay on one",
     convert: "Copy a disk into a new image",
@@ -30,10 +34,6 @@ export const CATALOG: Record<string, Record<string, string>> = {
     diff: "List the ranges that differ between two layers of a chain",
     measure: "Tell how large an image would be",
     tree: "Draw the chains and clones in a folder",
-  },
-  "Run virtual machines": {
-    serve: "Serve disks over NBD",
-    status: "Show the exports and jobs of a running server",
   },
   "Back up and publish": {
     backup: "Store a disk in a repository",

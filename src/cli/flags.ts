@@ -28,7 +28,7 @@ export const IMAGE_FLAGS = {
 
 /** For a command whose source may be a download. */
 export const DOWNLOAD_FLAGS = {
-  sha256: { type: "string", describe: "Refuse the source unless it has this SHA-256" },
+  sha256: { type: "string", value: "HEX", describe: "Refuse the source unless it has this SHA-256" },
   "unpack-limit": { type: "string", describe: "Most that a packed source may unpack to, such as 2T" },
 } as const;
 

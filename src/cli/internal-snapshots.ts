@@ -7,9 +7,14 @@ import { refuse } from "./usage.js";
 
 export const INTERNAL_SNAPSHOT_FLAGS = {
   list: { alias: "l", type: "boolean", describe: "List the internal snapshots of IMAGE" },
-  create: { alias: "c", type: "string", describe: "Take an internal snapshot with this name" },
-  apply: { alias: "a", type: "string", describe: "Take the disk back to the internal snapshot with this id or name" },
-  delete: { alias: "d", type: "string", describe: "Delete the internal snapshot with this name" },
+  create: { alias: "c", type: "string", value: "NAME", describe: "Take an internal snapshot with this name" },
+  apply: {
+    alias: "a",
+    type: "string",
+    value: "NAME",
+    describe: "Take the disk back to the internal snapshot with this id or name",
+  },
+  delete: { alias: "d", type: "string", value: "NAME", describe: "Delete the internal snapshot with this name" },
   ...FORCE_SHARE_FLAG,
 } as const;
 

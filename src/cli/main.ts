@@ -4,7 +4,7 @@ import { linux } from "../../driver/host/syscalls.js";
 import type { Progress } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { GiB } from "../../format/units.js";
-import { CATALOG, SUMMARIES, splitCommand } from "./catalog.js";
+import { SUMMARIES, splitCommand } from "./catalog.js";
 import { type Call, type Flags, type Invocation, loadCommand } from "./command.js";
 import { parseArguments } from "./parse.js";
 import { keepNamesWhole, typedArguments } from "./process/byte-names.js";
@@ -29,15 +29,6 @@ declare const SVD_VERSION: string;
 const ROOMY_BYTES = 32 * GiB;
 const OTHER_NAME = /^([\w.-]+=)?(file|json):/;
 
-function printOverview(): void {
-  printLine("Usage: svd COMMAND [options] (svd COMMAND --help tells more)");
-  for (const [group, commands] of Object.entries(CATALOG)) {
-    printLine("");
-    printLine(`${group}:`);
-    for (const [name, summary] of Object.entries(commands)) printLine(`  ${name.padEnd(15)}${summary}`);
-  }
-}
-
 function unknownCommand(name: string): SvdError {
   const meant = likelyMeant(name, [...SUMMARIES.keys()]);
   const hint = meant ? `Did you mean svd ${meant}?` : "See svd --help.";
@@ -54,7 +45,10 @@ async function findCall(words: string[]): Promise<Call | number> {
     return 0;
   }
   if (/^(repo ?)?(--help|-h|help)?$/.test(name)) {
-    printOverview();
+    const { printFamily, printOverview } = await import("./help.js");
+    const [first] = name.split(" ");
+    if (/^(--help|-h|help)?$/.test(first)) printOverview();
+    else printFamily(first);
     return name === "" || name === "repo" ? 1 : 0;
   }
   const command = await loadCommand(name);

@@ -1,8 +1,8 @@
-// Reads arguments as getopt does, so `-Oqcow2` and `-pc` work. Flags are declared in yargs's terms, but yargs is
-// loaded only for help: it takes longer to load than most commands take to run.
+// Reads arguments as getopt does, so `-Oqcow2` and `-pc` work. The usual libraries for this take longer to load than
+// most commands take to run.
 import { parseArgs } from "node:util";
 import type { Command, Flags, Invocation } from "./command.js";
-import { likelyMeant, refuse, usageOf } from "./usage.js";
+import { likelyMeant, refuse } from "./usage.js";
 
 /** Put before a word such as `-1G`, so that it is not taken for flags. No argument can hold it. */
 const SHIELD = "\0";
@@ -41,7 +41,7 @@ export function parseArguments(
     tokens: true,
   });
   if (tokens.some((token) => token.kind === "option" && (token.name === "help" || token.name === "h"))) {
-    void import("./help.js").then(({ printHelp }) => printHelp(name, usageOf(name, command), command));
+    void import("./help.js").then(({ printHelp }) => printHelp(name, command));
     return undefined;
   }
 

@@ -1,6 +1,6 @@
-import type { InferredOptionTypes } from "yargs";
 import { parseDuration } from "../../format/duration-text.js";
 import type { Retention } from "../../format/retention.js";
+import type { FlagValues } from "./command.js";
 
 export const RETENTION_FLAGS = {
   "keep-last": { type: "number", describe: "Keep the latest N" },
@@ -12,7 +12,7 @@ export const RETENTION_FLAGS = {
   "keep-within": { type: "string", describe: "Keep all within this time of the latest, such as 90min, 7d or 6mo" },
 } as const;
 
-export function retentionOf(flags: InferredOptionTypes<typeof RETENTION_FLAGS>): Retention {
+export function retentionOf(flags: FlagValues<typeof RETENTION_FLAGS>): Retention {
   const within = flags["keep-within"];
   return {
     keepLast: flags["keep-last"],

@@ -1,5 +1,5 @@
 // The flags of `svd serve`, under qemu-nbd's names wherever it has them.
-import type { InferredOptionTypes } from "yargs";
+
 import { parseDuration } from "../../format/duration-text.js";
 import { rulesIn } from "../../format/retention.js";
 import { parseSize } from "../../format/size-text.js";
@@ -7,6 +7,7 @@ import type { TlsCredentials } from "../../server/nbd/tls.js";
 import type { ServeOptions } from "../../server/serve.js";
 import type { Tuning } from "../../server/tuned-disk.js";
 import { splitOptions } from "../../tools/new-image/options.js";
+import type { FlagValues } from "./command.js";
 import { IMAGE_FLAGS, QUIET_FLAG } from "./flags.js";
 import { CACHE_FLAG } from "./qemu-flags.js";
 import { RETENTION_FLAGS, retentionOf } from "./retention-flags.js";
@@ -20,8 +21,8 @@ export const SERVE_FLAGS = {
   socket: { alias: "k", type: "string", describe: "Listen on this Unix socket" },
   "vhost-user": { type: "string", array: true, describe: "Offer vhost-user-blk on this socket, once for each image" },
   serial: { type: "string", array: true, describe: "Serial number that a vhost-user guest sees, once for each image" },
-  bind: { alias: "b", type: "string", describe: "Listen on this address (default: loopback)" },
-  port: { alias: "p", type: "number", describe: "Listen on this port (default: 10809)" },
+  bind: { alias: "b", type: "string", value: "ADDRESS", describe: "Listen on this address (default: loopback)" },
+  port: { alias: "p", type: "number", value: "PORT", describe: "Listen on this port (default: 10809)" },
   "export-name": {
     alias: "x",
     type: "string",
@@ -29,7 +30,7 @@ export const SERVE_FLAGS = {
     array: true,
     describe: "Name of the export, once for each image",
   },
-  description: { alias: "D", type: "string", mayBeEmpty: true, describe: "Description of the export" },
+  description: { alias: "D", type: "string", value: "TEXT", mayBeEmpty: true, describe: "Description of the export" },
   "read-only": { alias: "r", type: "boolean", describe: "Refuse writes" },
   snapshot: { alias: "s", type: "boolean", describe: "Keep writes in an overlay, freed when the last client leaves" },
   persistent: {
@@ -55,11 +56,16 @@ export const SERVE_FLAGS = {
   "snapshot-every": { type: "string", describe: "Snapshot each disk that has changed this often, such as 1m" },
   ...RETENTION_FLAGS,
   "guest-agent": { type: "string", describe: "Freeze the guest's file systems for those, through this socket" },
-  metrics: { type: "string", describe: "Offer Prometheus metrics on [HOST:]PORT" },
+  metrics: { type: "string", value: "[HOST:]PORT", describe: "Offer Prometheus metrics there" },
   "tls-certificates": { type: "string", describe: "Require TLS, with the certificates in this folder" },
   "tls-psk": { type: "string", describe: "Require TLS, with the pre-shared keys in this file" },
-  object: { type: "string", array: true, describe: "A tls-creds-x509 or tls-creds-psk object, as for qemu-nbd" },
-  "tls-creds": { type: "string", describe: "Require TLS, with the --object of this ID" },
+  object: {
+    type: "string",
+    value: "TYPE,KEY=VALUE,...",
+    array: true,
+    describe: "A tls-creds-x509 or tls-creds-psk object, as for qemu-nbd",
+  },
+  "tls-creds": { type: "string", value: "ID", describe: "Require TLS, with the --object of this ID" },
   list: { alias: "L", type: "boolean", describe: "List the exports of the server at --socket, or --bind and --port" },
   fork: { type: "boolean", describe: "Go into the background once the server is ready" },
   "pid-file": { type: "string", describe: "Keep the server's process ID in this file" },
@@ -71,7 +77,7 @@ export const SERVE_FLAGS = {
   verbose: { alias: "v", type: "boolean", describe: NO_EFFECT },
 } as const;
 
-export type ServeFlags = InferredOptionTypes<typeof SERVE_FLAGS>;
+export type ServeFlags = FlagValues<typeof SERVE_FLAGS>;
 
 /** Reads `TYPE,KEY=VALUE,...`. */
 function parseTlsObject(text: string): [id: string | undefined, credentials: TlsCredentials] {

@@ -1,11 +1,12 @@
 // What `serve` and `stream` need in order to read from a repository. Repository code is loaded only once it
 // is used, so serving a local chain pays nothing for it.
-import type { InferredOptionTypes } from "yargs";
+
 import type { Disk } from "../../driver/disk.js";
 import type { JobOptions } from "../../driver/job.js";
 import { parseSize } from "../../format/size-text.js";
 import type { SourceOptions } from "../../tools/open/open.js";
 import type { RepositoryDiskOptions } from "../../tools/repository-disk/open.js";
+import type { FlagValues } from "./command.js";
 import { KEY_FLAG } from "./flags.js";
 import { refuse } from "./usage.js";
 
@@ -16,10 +17,16 @@ export const REPOSITORY_BASE_FLAGS = {
   "cache-dir": { type: "string", describe: "Keep a repository's chunks in this folder" },
   "cache-dir-size": { type: "string", describe: "Limit for --cache-dir (default: 10G)" },
   "memory-cache-size": { type: "string", describe: "Limit for chunks in memory (default: what is free)" },
-  "shared-cache": { type: "string", array: true, describe: "Redis servers that hosts share: URL[,URL…]; may repeat" },
+  "shared-cache": {
+    type: "string",
+    value: "URL,...",
+    array: true,
+    describe: "Redis servers that hosts share; may repeat",
+  },
   replica: { type: "string", array: true, describe: "A copy of the repository to read from as well; may repeat" },
   "replica-policy": {
     type: "string",
+    value: "POLICY",
     choices: ["latency", "participatory"],
     describe: "Choice of replica (default: latency)",
   },
@@ -31,7 +38,7 @@ export const SERVE_REPOSITORY_FLAGS = {
   overlay: { type: "string", describe: "With --repo: take writes in this qcow2 file, made if it is missing" },
 } as const;
 
-type RepositoryFlags = Partial<InferredOptionTypes<typeof SERVE_REPOSITORY_FLAGS>>;
+type RepositoryFlags = Partial<FlagValues<typeof SERVE_REPOSITORY_FLAGS>>;
 type OpenRemote = NonNullable<SourceOptions["openRemote"]>;
 
 /** A read-only disk that the caller must close, or an image to open with `openRemote`. */

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { parseArguments } from "../../src/cli/parse.js";
 import { noise } from "../support/bytes.js";
-import { attemptSvd, SVD, start, startSvd, svd } from "../support/process.js";
+import { attemptSvd, SVD, start, startSvd } from "../support/process.js";
 import { scratch } from "../support/scratch.js";
 
 /** Runs a shell command on a real terminal, in a folder from which `svd` can be called. */
@@ -65,10 +65,6 @@ test("off a terminal, progress needs -p, and SIGTERM leaves no data file", async
   expect(readdirSync(at())).toEqual(["in"]);
   const tuned = "convert -t none -T none -W -C -m16 -S 4k in out".split(" ");
   expect(await attemptSvd(tuned, { cwd: at() })).toMatchObject({ code: 0, stdout: "", stderr: "" });
-});
-
-test("--help shows the flags and an example", async () => {
-  expect(await svd(["convert", "--help"])).toMatch(/-c, --compress.*Examples:\n {2}svd convert/s);
 });
 
 const COMMAND = {

@@ -33,13 +33,14 @@ export default defineCommand({
     name: { type: "string", demandOption: true, describe: "What the disk or machine is called in the repository" },
     file: {
       type: "string",
+      value: "[PART=]FILE",
       array: true,
-      describe: "[PART=]FILE to store with the disks, such as a configuration; may repeat",
+      describe: "A file to store with the disks, such as a configuration; may repeat",
     },
     reread: { type: "boolean", describe: "Read everything, and still store only what is new" },
     full: { type: "boolean", describe: "Store everything afresh, relying on no earlier backup" },
     bitmap: { type: "string", describe: "Read from an NBD export only what this dirty bitmap marks" },
-    parent: { type: "string", describe: "ID of the backup to build on (default: the latest)" },
+    parent: { type: "string", value: "ID", describe: "ID of the backup to build on (default: the latest)" },
     "allow-changes": { type: "boolean", describe: "Keep the backup even if a file was written meanwhile" },
     size: { type: "string", describe: "For the source -: fail unless the stream has this size" },
     "guest-agent": {

@@ -15,7 +15,7 @@ export default defineCommand({
     clear: { type: "boolean", describe: "Mark it all clean" },
     enable: { type: "boolean", describe: "Have it record writes" },
     disable: { type: "boolean", describe: "Stop it recording writes" },
-    merge: { type: "string", array: true, describe: "Mark in it what this bitmap has dirty" },
+    merge: { type: "string", value: "BITMAP", array: true, describe: "Mark in it what this bitmap has dirty" },
     granularity: { alias: "g", type: "string", describe: "With --add: the bytes that one bit stands for" },
     "source-file": { alias: "b", type: "string", describe: "With --merge: the image that holds the source bitmap" },
     "source-format": { alias: "F", type: "string", describe: "Format of that image" },

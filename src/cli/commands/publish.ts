@@ -12,10 +12,14 @@ export default defineCommand({
   operands: [2, 2],
   flags: {
     name: { type: "string", demandOption: true, describe: "What the image is called in the repository" },
-    salt: { type: "string", describe: "Share chunks only with images of the same salt" },
+    salt: { type: "string", value: "TEXT", describe: "Share chunks only with images of the same salt" },
     size: { type: "string", describe: "Size of a container's file system (default: a multiple of 8G)" },
     tag: { type: "string", describe: "Which container image, where there are several" },
-    platform: { type: "string", describe: "Which platform of a container image, such as linux/arm64" },
+    platform: {
+      type: "string",
+      value: "OS/ARCH",
+      describe: "Which platform of a container image, such as linux/arm64",
+    },
     ...KEY_FLAG,
     ...IMAGE_FLAGS,
     ...DOWNLOAD_FLAGS,

@@ -13,7 +13,11 @@ export default defineCommand({
   operands: [1, 1],
   flags: {
     exact: { type: "boolean", describe: "Read every recipe, and compact every container that holds any garbage" },
-    grace: { type: "number", describe: "Minutes that unused chunks of published images stay (default: 10)" },
+    grace: {
+      type: "number",
+      value: "MINUTES",
+      describe: "Minutes that unused chunks of published images stay (default: 10)",
+    },
     "dry-run": { alias: "n", type: "boolean", describe: "Only show what would be done" },
     ...KEY_FLAG,
     ...OUTPUT_FLAG,

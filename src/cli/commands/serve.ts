@@ -7,6 +7,7 @@ import { startServer } from "../../../server/serve.js";
 import { defineCommand } from "../command.js";
 import { startLean, withoutOptimising } from "../engine.js";
 import { DOWNLOAD_FLAGS } from "../flags.js";
+import { RETENTION_FLAGS } from "../retention-flags.js";
 import { SERVE_FLAGS, serveOptions } from "../serve-flags.js";
 import { repositoryOpener, resolveServed, SERVE_REPOSITORY_FLAGS } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
@@ -28,6 +29,15 @@ export default defineCommand({
   usage: "IMAGE...",
   operands: [0, Number.POSITIVE_INFINITY],
   flags: { ...SERVE_FLAGS, ...SERVE_REPOSITORY_FLAGS, ...DOWNLOAD_FLAGS },
+  sections: {
+    "vhost-user-blk": ["vhost-user", "serial"],
+    NBD: ["socket", "bind", "port", "export-name", "description", "shared", "bitmap", "list"],
+    "TLS for NBD": ["tls-certificates", "tls-psk", "object", "tls-creds"],
+    "The disk": ["read-only", "snapshot", "persistent", "load-snapshot", "offset", "discard", "detect-zeroes", "cache"],
+    "The server": ["control", "state", "metrics", "cache-size", "fork", "pid-file", "unsafe-restart"],
+    "Snapshots on a schedule": ["snapshot-every", ...Object.keys(RETENTION_FLAGS), "guest-agent"],
+    "From a repository": Object.keys(SERVE_REPOSITORY_FLAGS),
+  },
   examples: [
     ["svd serve --vhost-user disk.sock top.qcow2", "Serve a chain to a guest until Ctrl-C"],
     ["svd serve --socket disk.sock top.qcow2", "Serve it over NBD"],

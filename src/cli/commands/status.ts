@@ -54,7 +54,7 @@ export default defineCommand({
   operands: [0, 1],
   flags: {
     control: { ...CONTROL_FLAG.control, describe: "Control socket of the server, in place of an image that it serves" },
-    cancel: { type: "number", describe: "First cancel the job of this number" },
+    cancel: { type: "number", value: "JOB", describe: "First cancel the job of this number" },
     ...OUTPUT_FLAG,
   },
   examples: [["svd status vm.qcow2 --output json", "List exports, tops, jobs and counters for a script"]],

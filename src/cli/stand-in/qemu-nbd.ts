@@ -5,7 +5,7 @@ import { asQemu, printVersion } from "./manners.js";
 
 const OWN_FLAGS: Flags = {
   version: { alias: "V", type: "boolean", describe: "Print the version" },
-  trace: { alias: "T", type: "string", describe: "Accepted for qemu-nbd's sake; no effect" },
+  trace: { alias: "T", type: "string", value: "PATTERN", describe: "Accepted for qemu-nbd's sake; no effect" },
   connect: { alias: "c", type: "string", hidden: true },
   disconnect: { alias: "d", type: "boolean", hidden: true },
 };
