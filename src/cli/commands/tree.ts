@@ -40,7 +40,7 @@ function draw(layers: readonly TreeLayer[], folder: string): string[] {
     const name = filename.startsWith(prefix) ? filename.slice(prefix.length) : filename;
     return [...(parent === undefined && i > 0 ? [""] : []), row(sizes, `${indent}${branch}${name}${remarks(layer)}`)];
   });
-  return [row(Object.keys(SIZES), "LAYER (each rests on the one above it)"), ...rows];
+  return [row(Object.keys(SIZES), "LAYER (base first)"), ...rows];
 }
 
 export default defineCommand({
