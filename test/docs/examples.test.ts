@@ -29,8 +29,19 @@ const GUIDES = {
   "docs/qemu-stand-in.md": {},
   "docs/snapshots.md": { layers: ["vm.qcow2"], same: ["vm@by-hand.qcow2"] },
   "docs/chains.md": { layers: ["monday.qcow2"], same: ["monday.qcow2", "thursday.qcow2"] },
-  "docs/serving.md": { layers: ["monday.qcow2"], same: ["monday.qcow2"] },
-  "docs/control-api.md": { layers: ["monday.qcow2"], same: ["monday.qcow2", "monday@first.qcow2"] },
+  "docs/serving.md": { layers: ["vm.qcow2"], same: ["vm@installed.qcow2"] },
+  "docs/control-api.md": { layers: ["vm.qcow2"], same: ["vm.qcow2", "vm@first.qcow2"] },
+  "docs/upgrading.md": {
+    layers: ["vm.qcow2"],
+    same: ["vm.qcow2", "vm@tuesday.qcow2"],
+    async given(at) {
+      const script = `svd serve --socket nbd.sock --control ctl.sock vm.qcow2 &
+        until [ -S ctl.sock ]; do sleep 0.05; done
+        for top in tuesday wednesday; do svd snapshot --control ctl.sock vm.qcow2 $top.qcow2; done`;
+      const { code, log } = await runScript(at, script);
+      expect(code, log).toBe(0);
+    },
+  },
   "docs/qcow2-features.md": { layers: ["disk.qcow2"], same: ["disk.qcow2"] },
   "docs/importing.md": {
     layers: ["original.qcow2"],

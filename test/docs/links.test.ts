@@ -28,8 +28,7 @@ test("every link leads to a file, and to a heading in it", () => {
   expect(broken).toEqual([]);
 });
 
-test("the README's table lists every page", () => {
-  const rows = readPage("README.md").prose.match(/^\|.*/gm);
-  const listed = localLinks(rows.join("\n"));
+test("the README lists every page", () => {
+  const listed = localLinks(readPage("README.md").prose.split("## Documentation")[1]);
   expect(MANUAL.filter((page) => !listed.includes(page))).toEqual([]);
 });
