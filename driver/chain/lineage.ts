@@ -1,5 +1,6 @@
 import type { Lineage } from "../disk.js";
 import { host } from "../host/calls.js";
+import { DerivedFile, FilePart } from "../host/derived-file.js";
 import { isUnwritten } from "../host/descriptor.js";
 import type { HostFile } from "../host/file.js";
 import { letStampsSettle } from "../index/stamps.js";
@@ -12,13 +13,17 @@ function doubtAbout(layers: readonly Layer[]): string | undefined {
   const top = layers[layers.length - 1];
   const unstamped = layers.find((layer) => contentStamp(layer) === undefined);
   if (unstamped?.files.length === 0) return "the source keeps no record of changes (for an NBD export, see --bitmap)";
+  const derived = unstamped?.files.find((file) => file instanceof DerivedFile);
+  if (derived) return `${derived.name} is packed, remote or part of another file, and has no record of changes`;
   if (unstamped) return `${unstamped.files[0].name} is a device, or is open for writing, and has no record of changes`;
   return top.format !== "qcow2" && top.files.length > 0
     ? `file times do not prove that a ${top.format} file is unchanged`
     : undefined;
 }
 
-function wasWritten({ descriptor, isDevice }: HostFile): boolean {
+function wasWritten(file: HostFile): boolean {
+  if (file instanceof FilePart) return wasWritten(file.whole);
+  const { descriptor, isDevice } = file;
   if (isDevice || descriptor.access !== "read") return false;
   try {
     return !isUnwritten(descriptor.state, descriptor.currentState());

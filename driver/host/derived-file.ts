@@ -37,28 +37,28 @@ export abstract class DerivedFile extends HostFile {
 
 /** A range of another file, which `release` lets go of. */
 export class FilePart extends DerivedFile {
-  readonly #whole: HostFile;
+  readonly whole: HostFile;
   readonly #start: number;
   #release: (() => void) | undefined;
 
   constructor(name: string, whole: HostFile, start: number, size: number, release?: () => void) {
     super(name, size, `${whole.descriptor.state.id} from ${start}`);
-    this.#whole = whole;
+    this.whole = whole;
     this.#start = start;
     this.#release = release;
   }
 
   protected async fill(hostOffset: number, target: Buffer): Promise<void> {
-    const count = await this.#whole.read(this.#start + hostOffset, target);
+    const count = await this.whole.read(this.#start + hostOffset, target);
     if (count < target.length) throw this.cutShort("data", hostOffset);
   }
 
   override tryRead(hostOffset: number, target: Buffer, start: number, length: number): boolean {
-    return hostOffset + length <= this.size && this.#whole.tryRead(this.#start + hostOffset, target, start, length);
+    return hostOffset + length <= this.size && this.whole.tryRead(this.#start + hostOffset, target, start, length);
   }
 
   override extentAt(hostOffset: number): { hole: boolean; end: number } {
-    const { hole, end } = this.#whole.extentAt(this.#start + hostOffset);
+    const { hole, end } = this.whole.extentAt(this.#start + hostOffset);
     return { hole, end: end - this.#start };
   }
 

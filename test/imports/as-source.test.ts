@@ -1,4 +1,4 @@
-import { chmodSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
+import { appendFileSync, chmodSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
 import { commit, convert, info, openDisk, resize, snapshot } from "../../src/index.js";
 import { backup, initRepository, publish, restore } from "../../src/repository.js";
@@ -70,6 +70,11 @@ test("backup and publish take them all, and the next backup sees a change to an 
     await backup(at(source), repository, { name: "vm" });
     await expectStored("vm", CONTENT);
   }
+  const { readAllReason } = await backup(at("content.raw.xz"), repository, { name: "vm" });
+  expect(readAllReason).toContain("is packed");
+  const meddling = { name: "vm", onProgress: () => appendFileSync(at("vm.ova"), "\0") };
+  await expect(backup(at("vm.ova"), repository, meddling)).rejects.toMatchObject({ code: "CONFLICT" });
+  await backup(at("disk.vmdk"), repository, { name: "vm" });
   editFile(at("disk-flat.vmdk"), (file) => file.fill(1, 0, 512));
   await backup(at("disk.vmdk"), repository, { name: "vm" });
   await expectStored("vm", Buffer.from(CONTENT).fill(1, 0, 512));

@@ -2,12 +2,7 @@ import type { Disk } from "../../driver/disk.js";
 import { settleAll } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
-import {
-  type BackupResult,
-  type CreateBackupOptions,
-  checkNames,
-  createBackup,
-} from "../../repository/backup/create.js";
+import { type BackupResult, checkNames, createBackup } from "../../repository/backup/create.js";
 import type { BackupSource } from "../../repository/backup/source.js";
 import type { Repository } from "../../repository/repository.js";
 import { hereOrAtServer } from "../control/route.js";
@@ -86,9 +81,10 @@ export async function backupImages(
 export function backupStream(
   stream: ByteStream,
   repository: Repository,
-  options: CreateBackupOptions,
+  options: BackupOptions,
 ): Promise<BackupResult> {
-  return createBackup(repository, [{ disk: new StreamDisk(stream), isStream: true }], options);
+  const disk = new StreamDisk(stream, options.format === "raw" ? undefined : options.onNotice);
+  return createBackup(repository, [{ disk, isStream: true }], options);
 }
 
 /**

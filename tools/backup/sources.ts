@@ -3,6 +3,7 @@ import { open } from "node:fs/promises";
 import { Mutex } from "../../driver/concurrency/mutex.js";
 import type { Extent } from "../../driver/disk.js";
 import { SvdError, toSvdError } from "../../format/error.js";
+import { probeFormat } from "../../format/probe.js";
 import { formatSize } from "../../format/size-text.js";
 import { MiB } from "../../format/units.js";
 import { MAX_DISK_SIZE } from "../../repository/backup/layout.js";
@@ -52,7 +53,10 @@ export class StreamDisk implements Readable {
   readonly #turns = new Mutex();
   #position = 0;
 
-  constructor(private readonly stream: ByteStream) {}
+  constructor(
+    private readonly stream: ByteStream,
+    private readonly onNotice?: (text: string) => void,
+  ) {}
 
   read(offset: number, target: Buffer): Promise<void> {
     return this.#turns
@@ -74,6 +78,11 @@ export class StreamDisk implements Readable {
     if (this.#position >= MAX_DISK_SIZE)
       throw new SvdError("LIMIT", `a stream must be shorter than ${formatSize(MAX_DISK_SIZE)}`);
     target.fill(0, filled);
+    const found = offset === 0 ? probeFormat(target) : "raw";
+    if (found === "raw") return;
+    this.onNotice?.(
+      `${this.stream.name}: begins as a ${found} file does, but is stored as raw; name the file to open it, or state -f raw`,
+    );
   }
 
   #end(): void {

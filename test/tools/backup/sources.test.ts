@@ -178,4 +178,6 @@ test("- is a raw stream for backup, restore and convert", async () => {
     expect(await shell(line)).toMatchObject({ code: 1, stderr: expect.stringContaining(message) });
   }
   expect(existsSync(at("-"))).toBe(false);
+  expect((await shell("svd backup --name file - repo < vm")).stderr).toContain("begins as a qcow2 file does");
+  expect(await shell("svd backup --name file -f raw - repo < vm")).toMatchObject({ code: 0, stderr: "" });
 });
