@@ -10,7 +10,7 @@ import { newVersionId } from "../../repository/names.js";
 import type { SnapshotResult } from "../control/api.js";
 import type { ControlClient } from "../control/client.js";
 import { freeName } from "../history/links.js";
-import { roleOf, timeName } from "../history/names.js";
+import { backupName, roleOf } from "../history/names.js";
 import { realPlace } from "../snapshot/top-note.js";
 import type { BackupOptions, Image } from "./request.js";
 
@@ -45,7 +45,7 @@ async function freeze(
   const { control, newTop, guestAgent, onNotice } = options;
   const places = paths.map(realPlace);
   if (newTop === undefined && (control === undefined || guestAgent !== undefined || places.some(hasNamedSnapshot))) {
-    const name = freeName(places, `backup-${timeName(time)}`);
+    const name = freeName(places, backupName(time));
     return (
       await server.takeSnapshot(
         paths.map((image) => ({ image })),

@@ -7,6 +7,7 @@ const NAME = /^[\p{L}\p{N}_][\p{L}\p{M}\p{N}_.:+-]*$/u;
 const TIME = /(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z(?:-\d+)?$/;
 /** Ends the name of a snapshot that a prune has begun to merge into. No snapshot's name can hold it. */
 const SPENT = "~";
+const BACKUP = "backup-";
 
 function partsOf(path: string): { stem: string; extension: string } {
   const extension = extname(path).includes("@") ? "" : extname(path);
@@ -69,4 +70,13 @@ export function timeIn(name: string): Date | undefined {
 /** Whether svd chose the name, and no person. */
 export function isAutomatic(name: string): boolean {
   return TIME.exec(name)?.index === 0;
+}
+
+/** Of the snapshot that a backup of a served disk reads. */
+export function backupName(time: Date): string {
+  return BACKUP + timeName(time);
+}
+
+export function isBackupName(name: string): boolean {
+  return name.startsWith(BACKUP) && isAutomatic(name.slice(BACKUP.length));
 }

@@ -4,7 +4,7 @@ import { SvdError } from "../../format/error.js";
 import { type Retention, retain, rulesIn } from "../../format/retention.js";
 import type { Selection } from "../control/api.js";
 import type { Folder, Image, Past } from "./folder.js";
-import { isAutomatic, roleOf } from "./names.js";
+import { isAutomatic, isBackupName, roleOf } from "./names.js";
 
 /** Snapshots that go, each resting on the one before. */
 export interface Run {
@@ -32,7 +32,10 @@ export function checkSelection(selection: Selection): Retention | undefined {
 function unwantedIn(folder: Folder, selection: Selection): Set<Past> {
   const rules = checkSelection(selection);
   if (!rules) return new Set(selection.names?.map((name) => folder.named(name)));
-  const subject = folder.past.filter(({ spent, name }) => !spent && (isAutomatic(name) || !selection.keepNamed));
+  const whole = folder.past.filter(({ spent }) => !spent);
+  // The latest backup may not have opened its snapshot yet.
+  const ofEarlierBackups = new Set(whole.filter(({ name }) => isBackupName(name)).slice(0, -1));
+  const subject = whole.filter((past) => !selection.keepNamed || isAutomatic(past.name) || ofEarlierBackups.has(past));
   const kept = retain(subject, rules);
   return new Set(subject.filter((past) => !kept.has(past)));
 }

@@ -295,6 +295,15 @@ test("the rules go by when snapshots were taken, even after one under a wrong cl
     await expect(kept(rules)).rejects.toThrow("not clear");
 });
 
+test("the snapshots of nightly backups are not kept as named ones, but for the latest", async () => {
+  const nights = [1, 2, 3].map((day) => `backup-2026030${day}T020000Z`);
+  const disk = await diskWith(scratch(), ["backup-by-hand", ...nights, "20260303T030000Z"]);
+  expect(await prune(disk.image, { keepLast: 1, keepNamed: true })).toMatchObject({
+    removed: nights.slice(0, 2),
+    kept: ["backup-by-hand", nights[2], "20260303T030000Z"],
+  });
+});
+
 test("snapshots that version 1 of the layer record describes keep their times", async () => {
   const at = scratch();
   await run("cp", ["-r", `${new URL("../../fixtures/layer-record-v1/", import.meta.url).pathname}.`, at()]);
