@@ -112,8 +112,11 @@ async function measureCost(folder: string, rounds: number, seconds: number): Pro
   };
   const ramp = (workload: string): number => (workload === "overwrites" ? 0.3 : 0.1);
   const loads = {
-    "--vhost-user": async (workload: string) =>
-      driveRing(socket, { requestBytes: BLOCK, queueDepth: 32, writeShare: 1 }, seconds, ramp(workload)),
+    "--vhost-user": async (workload: string) => {
+      const load = { requestBytes: BLOCK, queueDepth: 32, writeShare: 1 };
+      driveRing(socket, load, ramp(workload));
+      return driveRing(socket, load, seconds);
+    },
     "--socket": async (workload: string) => {
       const job = ["rw=randwrite", "bs=4k", "iodepth=32", `ramp_time=${ramp(workload) * 1000}ms`];
       return (await fio(nbdUri(socket), job, seconds)).iops;
