@@ -48,6 +48,18 @@ let seconds = 0;
 setInterval(() => seconds++, 1000).unref();
 const running = (): boolean => seconds < MINUTES * 60;
 
+/** A server hangs up on a client that stalls in its greeting, as it seems to if the run is suspended just then. */
+async function despiteSuspension<T>(attempt: () => Promise<T>): Promise<T> {
+  const [startedAt, startTick] = [performance.now(), seconds];
+  try {
+    return await attempt();
+  } catch (error) {
+    const suspendedSeconds = (performance.now() - startedAt) / 1000 - (seconds - startTick);
+    if (suspendedSeconds < 5) throw error;
+    return despiteSuspension(attempt);
+  }
+}
+
 async function request(disk: Client, stripe: number, unit: number): Promise<void> {
   const length = unit * (1 + randomInt((randomInt(8) === 0 ? STRIPE_BYTES : 8 * KiB) / unit));
   const offset = stripe * STRIPE_BYTES + unit * randomInt((STRIPE_BYTES - length) / unit + 1);
@@ -69,7 +81,7 @@ async function request(disk: Client, stripe: number, unit: number): Promise<void
 async function client(connect: () => Promise<Client>, unit: number, number: number): Promise<void> {
   const ownStripe = (): number => randomInt(Math.floor(SIZE / STRIPE_BYTES / CLIENTS)) * CLIENTS + number;
   while (running()) {
-    const disk = await connect();
+    const disk = await despiteSuspension(connect);
     counts.connections++;
     for (let rounds = randomInt(100); rounds > 0; rounds--) {
       const stripes = new Set(Array.from({ length: REQUESTS_TOGETHER }, ownStripe));
@@ -87,12 +99,14 @@ async function operator(control: ControlClient, onTurn: () => void): Promise<str
     await sleep(SNAPSHOT_MS);
     onTurn();
     layers.push(layerPath(++counts.snapshots));
-    await control.snapshot([{ export: "", newTop: layerPath(counts.snapshots) }]);
+    await despiteSuspension(() => control.snapshot([{ export: "", newTop: layerPath(counts.snapshots) }]));
     if (layers.length <= DEPTH) continue;
     const type = (["drop", "stream", "commit"] as const)[counts.merges++ % 3];
     const position = { drop: 1 + randomInt(DEPTH - 1), stream: DEPTH - 1, commit: DEPTH }[type];
     const which = type === "drop" ? { layer: layers[position] } : { base: layers[position - 1] };
-    await control.runJob({ export: "", type, ...which });
+    let job = await despiteSuspension(() => control.startJob({ export: "", type, ...which }));
+    while (job.state === "running") job = await despiteSuspension(() => control.job(job.id, 1));
+    if (job.state !== "completed") throw new Error(`a ${type} failed: ${job.error?.message}`);
     rmSync(layers.splice(position, 1)[0]);
   }
   return layers;
