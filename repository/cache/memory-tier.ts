@@ -1,9 +1,10 @@
 // Chunks in memory, evicted by 2Q, the constant-time form of LRU-2. Every chunk passes through a small
 // window, which absorbs the burst of small reads that one use of it makes. Only a chunk that is used a
 // second time moves on into the elastic part, so a scan displaces nothing there.
+
+import { spareMemoryBytes } from "../../driver/host/free-memory.js";
 import { GiB, MiB } from "../../format/units.js";
 import { CHUNK_SIZE } from "./chunk.js";
-import { spareMemoryBytes } from "./free-memory.js";
 
 const WINDOW_CHUNKS = (32 * MiB) / CHUNK_SIZE;
 const HISTORY_CHUNKS = 65_536;

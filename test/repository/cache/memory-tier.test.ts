@@ -1,9 +1,9 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { spareMemoryBytes } from "../../../driver/host/free-memory.js";
 import { GiB, KiB, MiB } from "../../../format/units.js";
 import { CHUNK_SIZE } from "../../../repository/cache/chunk.js";
-import { spareMemoryBytes } from "../../../repository/cache/free-memory.js";
 import { MemoryTier } from "../../../repository/cache/memory-tier.js";
 import { scratch } from "../../support/scratch.js";
 
