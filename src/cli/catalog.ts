@@ -50,6 +50,10 @@ export const CATALOG: Record<string, Record<string, string>> = {
     "repo copy": "Mirror a repository",
     "repo passwd": "Change the key of an encrypted repository",
   },
+  "Build and test images": {
+    "flow run": "Run steps that pass disks on, and free each after its last reader",
+    "flow check": "Check a flow's file, and draw its graph",
+  },
   "Set up the shell": {
     completion: "Print a completion script",
     "stand-in": "Make links named qemu-img and qemu-nbd, for programs that call those",
@@ -58,8 +62,10 @@ export const CATALOG: Record<string, Record<string, string>> = {
 
 export const SUMMARIES: ReadonlyMap<string, string> = new Map(Object.values(CATALOG).flatMap(Object.entries<string>));
 
-/** The name of a command is its first word, or two after `repo`. */
+/** The first words of the commands that have two. */
+export const FAMILIES: ReadonlySet<string> = new Set(["repo", "flow"]);
+
 export function splitCommand(words: readonly string[]): { name: string; rest: string[] } {
-  const length = words[0] === "repo" ? 2 : 1;
+  const length = FAMILIES.has(words[0]) ? 2 : 1;
   return { name: words.slice(0, length).join(" "), rest: words.slice(length) };
 }

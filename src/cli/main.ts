@@ -3,8 +3,9 @@ import { constants } from "node:os";
 import { linux } from "../../driver/host/syscalls.js";
 import type { Progress } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
+import { likelyMeant } from "../../format/likely-meant.js";
 import { GiB } from "../../format/units.js";
-import { SUMMARIES, splitCommand } from "./catalog.js";
+import { FAMILIES, SUMMARIES, splitCommand } from "./catalog.js";
 import { type Call, type Flags, type Invocation, loadCommand } from "./command.js";
 import { parseArguments } from "./parse.js";
 import { keepNamesWhole, typedArguments } from "./process/byte-names.js";
@@ -21,7 +22,7 @@ import {
   printStatus,
   progressBar,
 } from "./terminal.js";
-import { explainMisuse, likelyMeant, Misuse } from "./usage.js";
+import { explainMisuse, Misuse } from "./usage.js";
 
 declare const SVD_VERSION: string;
 
@@ -44,12 +45,13 @@ async function findCall(words: string[]): Promise<Call | number> {
     printLine(`svd version ${SVD_VERSION}`);
     return 0;
   }
-  if (/^(repo ?)?(--help|-h|help)?$/.test(name)) {
+  const [first] = name.split(" ");
+  const isFamily = FAMILIES.has(first);
+  if (/^(--help|-h|help)?$/.test(isFamily ? name.slice(first.length + 1) : name)) {
     const { printFamily, printOverview } = await import("./help.js");
-    const [first] = name.split(" ");
-    if (/^(--help|-h|help)?$/.test(first)) printOverview();
-    else printFamily(first);
-    return name === "" || name === "repo" ? 1 : 0;
+    if (isFamily) printFamily(first);
+    else printOverview();
+    return name === "" || FAMILIES.has(name) ? 1 : 0;
   }
   const command = await loadCommand(name);
   if (!command) throw unknownCommand(name);

@@ -1,8 +1,9 @@
 // Reads arguments as getopt does, so `-Oqcow2` and `-pc` work. The usual libraries for this take longer to load than
 // most commands take to run.
 import { parseArgs } from "node:util";
+import { likelyMeant } from "../../format/likely-meant.js";
 import type { Command, Flags, Invocation } from "./command.js";
-import { likelyMeant, refuse } from "./usage.js";
+import { refuse } from "./usage.js";
 
 /** Put before a word such as `-1G`, so that it is not taken for flags. No argument can hold it. */
 const SHIELD = "\0";

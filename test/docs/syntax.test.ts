@@ -1,6 +1,6 @@
 // What is shown but not run must still be something that svd accepts.
 import { expect, test } from "vitest";
-import { SUMMARIES, splitCommand } from "../../src/cli/catalog.js";
+import { FAMILIES, SUMMARIES, splitCommand } from "../../src/cli/catalog.js";
 import { loadCommand } from "../../src/cli/command.js";
 import { parseArguments } from "../../src/cli/parse.js";
 import * as library from "../../src/index.js";
@@ -25,7 +25,7 @@ async function refusal(words) {
 async function refusalOfMention(words) {
   const { name, rest } = splitCommand(words);
   const command = await loadCommand(name);
-  if (!command) return name === "repo" ? undefined : `unknown command ${name}`;
+  if (!command) return FAMILIES.has(name) ? undefined : `unknown command ${name}`;
   const known = Object.entries(command.flags).flatMap(([key, { alias = [] }]) => [key, alias].flat());
   const named = [...rest.join(" ").matchAll(/(?<![\w-])(?:--([\w-]+)|-([a-zA-Z]))/g)].map(([, a, b]) => a ?? b);
   return named.find((flag) => flag !== "help" && !known.includes(flag));

@@ -1,5 +1,5 @@
 // Someone who only wants local chains loads none of the repository's code.
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { expect, test } from "vitest";
 import { CATALOG } from "../../src/cli/catalog.js";
@@ -26,6 +26,7 @@ function recorder(cwd) {
 }
 
 const ofRepository = (name) => /^(repository\/|tools\/(backup|publish|repository)|@aws-sdk|@smithy|@redis)/.test(name);
+const ofFlows = (name) => /^(flows\/|yaml$|ml-)/.test(name);
 
 const LOCAL = [
   "create -f qcow2 new 1M",
@@ -57,8 +58,8 @@ const LOCAL = [
   "status --control ctl.sock",
 ];
 
-test("no local command, nor a server of local chains, loads the repository, the AWS SDK or the Redis client", async () => {
-  const { "Back up and publish": _, ...groups } = CATALOG;
+test("no local command, nor a server of local chains, loads the repository, the AWS SDK, the Redis client or flows", async () => {
+  const { "Back up and publish": _, "Build and test images": __, ...groups } = CATALOG;
   const names = Object.values(groups).flatMap(Object.keys);
   expect([...new Set(["serve", ...LOCAL.map((line) => line.split(" ")[0])])].sort()).toEqual(names.sort());
 
@@ -73,12 +74,23 @@ test("no local command, nor a server of local chains, loads the repository, the 
   const all = loaded().flat();
   expect(all).toEqual(expect.arrayContaining(names.map((name) => `src/cli/commands/${name}.ts`)));
   expect(all.filter(ofRepository)).toEqual([]);
+  expect(all.filter(ofFlows)).toEqual([]);
 });
 
 test("nor does the main entry of the library", async () => {
   const { options, loaded } = recorder();
   await run(process.execPath, [SVD.replace(/svd\.js$/, "index.js")], options);
   expect(loaded().flat()).toContain("tools/open/open.ts");
+  expect(loaded().flat().filter(ofRepository)).toEqual([]);
+  expect(loaded().flat().filter(ofFlows)).toEqual([]);
+});
+
+test("a flow loads its own code, but not the repository", async () => {
+  const at = scratch();
+  writeFileSync(at("flow.yaml"), "steps: [{ name: a, run: exit 0, writes: { a: { size: 1M, save: a.qcow2 } } }]");
+  const { options, loaded } = recorder(at());
+  await svd(["flow", "run", "--history", "history", "flow.yaml"], options);
+  expect(loaded().flat().filter(ofFlows)).toEqual(expect.arrayContaining(["flows/run.ts", "yaml"]));
   expect(loaded().flat().filter(ofRepository)).toEqual([]);
 });
 

@@ -1,14 +1,14 @@
-import { SUMMARIES } from "../catalog.js";
+import { FAMILIES, SUMMARIES } from "../catalog.js";
 import { defineCommand, loadCommand } from "../command.js";
 import { refuse } from "../usage.js";
 
 /** What may follow the words typed so far. Nothing means a file name, which the shell completes. */
 async function candidates(typed: string[], current: string): Promise<string[]> {
-  const nameLength = typed[0] === "repo" ? 2 : 1;
+  const nameLength = FAMILIES.has(typed[0]) ? 2 : 1;
   if (typed.length < nameLength) {
     const names = [...SUMMARIES.keys()].map((name) => name.split(" "));
     return [
-      ...new Set(names.filter((name) => typed.length === 0 || name[0] === "repo").map((name) => name[typed.length])),
+      ...new Set(names.filter((name) => typed.length === 0 || name[0] === typed[0]).map((name) => name[typed.length])),
     ];
   }
   const flags = Object.entries((await loadCommand(typed.slice(0, nameLength).join(" ")))?.flags ?? {});
