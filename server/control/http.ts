@@ -85,6 +85,8 @@ async function dispatch(routes: Routes, request: IncomingMessage, response: Serv
 }
 
 export class JsonServer extends Server {
+  /** Node's own switch. Without it, a client that shuts its side after asking, as socat does, may get no answer. */
+  readonly httpAllowHalfOpen = true;
   /** Of the requests that have arrived whole, or are still arriving. */
   readonly #answers = new Map<IncomingMessage, Promise<void>>();
   readonly #admitted = new Set<Socket>();
