@@ -32,7 +32,9 @@ export interface ForeignImage {
   readonly clusterSize?: number;
   /** What a child knows it by. */
   readonly id: string;
-  /** Names to try, and the ids that it may have. Where `names` is undefined, it is found by its id alone. */
-  readonly parent?: { names: string[] | undefined; ids: string[] };
+  /** The same, for a child that another hypervisor made. */
+  readonly otherId?: string;
+  /** Names to try, and the ids that it may have. By an id that `isUnique`, it is also found under any other name. */
+  readonly parent?: { names: string[]; ids: string[]; isUnique?: boolean };
   readonly locate: Locate;
 }

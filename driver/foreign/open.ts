@@ -38,9 +38,9 @@ function* spellings(name: string, beside: Located, mayHaveMoved: boolean): Gener
 }
 
 /** VirtualBox keeps a machine's snapshots in a folder below its disk. */
-function vdiNeighbours(child: Located): string[] {
+function neighbours(child: Located, format: ForeignFormat): string[] {
   const paths = ["", "../"].flatMap((folder) => child.list(folder || ".").map((name) => folder + name));
-  return paths.filter((path) => /\.vdi$/i.test(path));
+  return paths.filter((path) => path.toLowerCase().endsWith(format === "vpc" ? ".vhd" : `.${format}`));
 }
 
 /** Every file that one disk has opened. */
@@ -73,9 +73,10 @@ class Opening {
   /** The first file by any of the names that has one of the ids. */
   async findParent(
     child: Located,
-    { names, ids }: NonNullable<ForeignImage["parent"]>,
+    { names, ids, isUnique }: NonNullable<ForeignImage["parent"]>,
   ): Promise<[Located, Generation]> {
-    const paths = names?.filter(Boolean).flatMap((name) => [...spellings(name, child, true)]) ?? vdiNeighbours(child);
+    const named = names.filter(Boolean).flatMap((name) => [...spellings(name, child, true)]);
+    const paths = isUnique ? [...named, ...neighbours(child, this.format)] : named;
     let failure: unknown;
     for (const path of new Set(paths)) {
       const heldBefore = this.files.size;
@@ -83,18 +84,19 @@ class Opening {
         const located = await child.open(path);
         if (!located) continue;
         const generation = await this.read(located);
-        if (ids.includes(generation.image.id)) return [located, generation];
+        const { id, otherId = id } = generation.image;
+        if (ids.includes(id) || ids.includes(otherId)) return [located, generation];
         const reason = `${located.file.name} is not its parent, or has been written to since`;
-        throw new SvdError("CONFLICT", `${reason} (its id is ${generation.image.id}, not ${ids[0]})`, {
+        throw new SvdError("CONFLICT", `${reason} (its id is ${id}, not ${ids[0]})`, {
           file: child.file.name,
         });
       } catch (error) {
         this.close(heldBefore);
-        if (names) failure ??= error;
+        if (named.includes(path)) failure ??= error;
       }
     }
     const hint = "Copy it into the same folder.";
-    const name = names?.find(Boolean) ?? `with the id ${ids[0]}`;
+    const name = names.find(Boolean) ?? `with the id ${ids[0]}`;
     throw failure ?? new SvdError("NOT_FOUND", `the parent ${name} does not exist`, { file: child.file.name, hint });
   }
 

@@ -1,4 +1,4 @@
-import { alignUp, SECTOR_SIZE } from "../../format/units.js";
+import { alignUp, isZero, SECTOR_SIZE } from "../../format/units.js";
 import { BLOCK, decodeVdiHeader, IMAGE_TYPE, VDI_HEADER_BYTES } from "../../format/vdi/header.js";
 import type { HostFile } from "../host/file.js";
 import type { ForeignImage } from "./image.js";
@@ -7,7 +7,7 @@ import { TablePages } from "./table-pages.js";
 export async function openVdi(file: HostFile): Promise<ForeignImage> {
   const header = decodeVdiHeader(await file.readExactly(0, VDI_HEADER_BYTES, "the header"));
   const { imageType, blockSize, blockExtra } = header;
-  const hasParent = imageType >= IMAGE_TYPE.undo;
+  const hasParent = imageType >= IMAGE_TYPE.undo || !isZero(header.parentUuid);
   const pages = new TablePages(file);
   return {
     format: "vdi",
@@ -15,7 +15,7 @@ export async function openVdi(file: HostFile): Promise<ForeignImage> {
     size: alignUp(header.diskSize, SECTOR_SIZE),
     clusterSize: blockSize,
     id: header.uuid.toString("hex"),
-    parent: hasParent ? { names: undefined, ids: [header.parentUuid.toString("hex")] } : undefined,
+    parent: hasParent ? { names: [], ids: [header.parentUuid.toString("hex")], isUnique: true } : undefined,
     locate(guestOffset) {
       const inside = guestOffset % blockSize;
       const length = blockSize - inside;

@@ -68,6 +68,6 @@ export async function openVhd(file: HostFile): Promise<ForeignImage> {
   const paths = await Promise.all(
     pathLocators(header).map(({ hostOffset, length }) => file.readExactly(hostOffset, length, "a parent locator")),
   );
-  const parent = { names: parentNames(header, paths), ids: [header.parentId.toString("hex")] };
+  const parent = { names: parentNames(header, paths), ids: [header.parentId.toString("hex")], isUnique: true };
   return { ...image, subformat: "differencing", parent };
 }

@@ -37,7 +37,12 @@ async function openListed(line: ExtentLine, openFile: OpenExtent): Promise<VmdkE
   }
 }
 
-function imageOf({ createType, contentId, parent }: Descriptor, extents: VmdkExtent[]): ForeignImage {
+function parentOf({ parent, parentUuid }: Descriptor): ForeignImage["parent"] {
+  if (parent) return { names: [parent.fileName], ids: [parent.contentId.toString(16)] };
+  return parentUuid === undefined ? undefined : { names: [], ids: [parentUuid], isUnique: true };
+}
+
+function imageOf(descriptor: Descriptor, extents: VmdkExtent[]): ForeignImage {
   const starts = [0];
   for (const { size } of extents) starts.push(starts[starts.length - 1] + size);
   const locate: Locate = (guestOffset) => {
@@ -53,11 +58,12 @@ function imageOf({ createType, contentId, parent }: Descriptor, extents: VmdkExt
   };
   return {
     format: "vmdk",
-    subformat: createType,
+    subformat: descriptor.createType,
     size: starts[extents.length],
     clusterSize: extents[0].grainBytes,
-    id: contentId.toString(16),
-    parent: parent && { names: [parent.fileName], ids: [parent.contentId.toString(16)] },
+    id: descriptor.contentId.toString(16),
+    otherId: descriptor.uuid,
+    parent: parentOf(descriptor),
     locate,
   };
 }

@@ -22,6 +22,9 @@ export interface Descriptor {
   contentId: number;
   createType: string;
   parent: { contentId: number; fileName: string } | undefined;
+  /** VirtualBox links its snapshots by these alone. */
+  uuid: string | undefined;
+  parentUuid: string | undefined;
   extents: ExtentLine[];
 }
 
@@ -102,10 +105,18 @@ export function parseDescriptor(bytes: Buffer): Descriptor | undefined {
   };
   const [contentId, fileName] = [idOf("parentCID"), values.get("parentfilenamehint")];
   if (!fileName && contentId !== NO_PARENT) refuse("has a parentCID, but no parentFileNameHint");
+  const createType = values.get("createtype") ?? "";
+  const uuidOf = (key: string): string | undefined => {
+    const digits = values.get(key)?.replace(/[{}-]/g, "").toLowerCase() ?? "";
+    return /^0*$/.test(digits) ? undefined : digits;
+  };
   return {
     contentId: idOf("CID"),
-    createType: values.get("createtype") ?? "",
+    createType,
     parent: fileName ? { contentId, fileName } : undefined,
+    uuid: uuidOf("ddb.uuid.image"),
+    // An export is a whole disk, whatever it has kept of its source's settings.
+    parentUuid: /^streamOptimized$/i.test(createType) ? undefined : uuidOf("ddb.uuid.parent"),
     extents,
   };
 }

@@ -168,6 +168,34 @@ test("a VirtualBox snapshot finds its parent by its id", async () => {
     file.writeUInt32LE(0xfffffffe, file.readUInt32LE(340) + 8);
   });
   expectSameBytes(await readImage(child), base.fill(7, 0, MiB).fill(0, 2 * MiB));
+  editFile(child, (file) => file.writeUInt32LE(1, 76));
+  expectSameBytes(await readImage(child), base);
+});
+
+test("VirtualBox's snapshots of a VMDK and a VHD find their parents too, and are never read without them", async () => {
+  const at = scratch();
+  const base = noise(2 * MiB);
+  const content = Buffer.from(base).fill(7, 0, MiB);
+  const [none, uuid] = ["00000000-0000-0000-0000-000000000000", "ba063468-f587-422b-82b2-a156ab97f1c9"];
+  const makeVmdk = async (kind, bytes, name, own, parent) => {
+    const path = await makeForeign(at, `vmdk subformat=${kind}`, bytes, name);
+    editFile(path, (file) =>
+      file.write(`ddb.uuid.image="${own}"\nddb.uuid.parent="${parent}"\n`, file.indexOf(0, 512)),
+    );
+    return path;
+  };
+  mkdirSync(at("Snapshots"));
+  await makeVmdk("monolithicSparse", sampleContent(), "another", none, none);
+  const written = Buffer.alloc(2 * MiB).fill(7, 0, MiB);
+  const child = await makeVmdk("monolithicSparse", written, "Snapshots/{1}", none, uuid);
+  await expect(readImage(child)).rejects.toThrow("the parent with the id ba063468f587");
+  // An export may have kept the id of a parent.
+  await makeVmdk("streamOptimized", base, "vm", uuid.toUpperCase(), uuid.replace("b", "c"));
+  expectSameBytes(await readImage(child), content);
+
+  const vhd = readFileSync(await makeForeign(at, "vpc force_size=on", base, "renamed"));
+  writeFileSync(at("Snapshots/{1}.vhd"), differencingVhd(vhd, "vm.vhd", content, [[0, 2048]]));
+  expectSameBytes(await readImage(at("Snapshots/{1}.vhd")), content);
 });
 
 test.for([0, 253])("a VHDX's log from sector %i is replayed as QEMU does, but only in memory", async (start) => {

@@ -21,7 +21,7 @@ export interface ForeignInfo {
 export function describeForeign({ disk: { generations } }: ForeignLayer): ForeignInfo[] {
   return generations.map(({ image, files: [file, ...extents] }, depth) => {
     const parent = generations[depth + 1]?.files[0].name;
-    const stored = image.parent?.names?.find(Boolean) ?? parent ?? image.parent?.ids[0];
+    const stored = image.parent?.names.find(Boolean) ?? parent ?? image.parent?.ids[0];
     const names = extents.map(({ name }) => ({ filename: name }));
     return {
       filename: file.name,
