@@ -15,7 +15,7 @@ import { headerFor } from "../new-image/make-image.js";
 import { snapshotTogether, type TogetherOptions } from "../snapshot/together.js";
 import { realPlace } from "../snapshot/top-note.js";
 import { addName, freeName, isTaken, removeName, syncFolderOf } from "./links.js";
-import { checkSnapshotName, snapshotPath, timeName, waitingPath } from "./names.js";
+import { checkSnapshotName, roleOf, snapshotPath, timeName, waitingPath } from "./names.js";
 
 export interface TakenSnapshot {
   name: string;
@@ -98,7 +98,8 @@ export async function freezeNamed(
   // Only once this snapshot holds the chain is it known which names are free.
   const choose = (): NonNullable<typeof taken> => {
     const [time, disks] = [new Date(), chains.map((chain) => keeperOfName(chain).disk)];
-    const name = options.name ?? freeName(disks, timeName(time));
+    const newest = chains.flatMap(({ state }, i) => roleOf(disks[i], state.links.at(-2)?.path ?? "")?.name ?? []);
+    const name = options.name ?? freeName(disks, timeName(time), newest);
     for (const disk of disks) checkSnapshotName(disk, name);
     return {
       name,

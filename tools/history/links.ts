@@ -51,9 +51,14 @@ export function isTaken(disk: string, name: string): boolean {
   return [snapshotPath(disk, name), spentPath(disk, name)].some((path) => lstatSync(path, { throwIfNoEntry: false }));
 }
 
-/** `name`, with a number after it if one of the disks has a snapshot of that name. */
-export function freeName(disks: readonly string[], name: string): string {
-  for (let count = 1; ; count++) {
+/**
+ * `name`, with a number after it if one of the disks has a snapshot of that name. The number is past those of the
+ * `newest` names, so that a name which was pruned within its second does not come back with other bytes.
+ */
+export function freeName(disks: readonly string[], name: string, newest: readonly string[] = []): string {
+  const numberOf = (other: string): number =>
+    (other.startsWith(`${name}-`) && Number(other.slice(name.length + 1))) || 0;
+  for (let count = 1 + Math.max(0, ...newest.map(numberOf).filter(Number.isSafeInteger)); ; count++) {
     const candidate = count === 1 ? name : `${name}-${count}`;
     if (!disks.some((disk) => isTaken(disk, candidate))) return candidate;
   }

@@ -266,6 +266,18 @@ test("a clone that is made while a prune runs keeps its snapshot", async () => {
   expectSameBytes(await qemu.read(at("clone")), disk.states.get("a"));
 });
 
+test("a name that was pruned within its second is not given again", async () => {
+  const { image } = await diskWith(scratch(), []);
+  vi.useFakeTimers({ toFake: ["Date"], now: Date.parse("2026-03-01T12:00:00Z") });
+  onTestFinished(() => vi.useRealTimers());
+  const names = [];
+  for (let i = 0; i < 4; i++) {
+    names.push((await takeSnapshot(image)).name);
+    await prune(image, { keepLast: 1 });
+  }
+  expect(names).toEqual(["", "-2", "-3", "-4"].map((number) => `20260301T120000Z${number}`));
+});
+
 test("the rules go by when snapshots were taken, even after one under a wrong clock", async () => {
   const at = scratch();
   const { image } = await diskWith(at, []);
