@@ -1,4 +1,4 @@
-// Jobs on a whole repository: backups first, then published images.
+// Jobs on a whole repository: backups first, then memory, then published images.
 import type { JobOptions } from "../driver/job.js";
 import { type DiskStats, diskStats, popularBytes } from "./backup/catalog.js";
 import { gcBackups, planBackupGc } from "./backup/gc.js";
@@ -7,6 +7,7 @@ import { verifyBackups } from "./backup/verify.js";
 import type { Damage } from "./damage.js";
 import { imageStats, verifyImages } from "./image/catalog.js";
 import { gcImages, type ImageGcOptions, planImageGc } from "./image/generations.js";
+import { memoryBytes, verifyMemory } from "./memory/maintenance.js";
 import type { PlanStep } from "./plan.js";
 import { type Repository, readConfig } from "./repository.js";
 
@@ -15,6 +16,8 @@ export interface RepositoryStats {
   disks: DiskStats[];
   /** Both copies of the popular set. */
   popularBytes: number;
+  /** The pages of all memory images and checkpoints, which they share. */
+  memoryBytes: number;
   images: { versions: number; storedBytes: number };
 }
 
@@ -45,27 +48,30 @@ function step<J extends JobOptions>(job: J, from: number, to: number): J {
 }
 
 export async function repositoryStats(repository: Repository): Promise<RepositoryStats> {
-  const [disks, popular, { versions, storedBytes }] = await Promise.all([
+  const [disks, popular, memory, { versions, storedBytes }] = await Promise.all([
     diskStats(repository),
     popularBytes(repository),
+    memoryBytes(repository),
     imageStats(repository.store),
   ]);
-  const total = disks.reduce((sum, disk) => sum + disk.storedBytes, popular + storedBytes);
-  return { storedBytes: total, disks, popularBytes: popular, images: { versions, storedBytes } };
+  const total = disks.reduce((sum, disk) => sum + disk.storedBytes, popular + memory + storedBytes);
+  return { storedBytes: total, disks, popularBytes: popular, memoryBytes: memory, images: { versions, storedBytes } };
 }
 
 /** Reads back everything that any version needs. It writes nothing. */
 export async function verifyRepository(repository: Repository, job: JobOptions = {}): Promise<VerifyResult> {
-  const { storedBytes, images: imageShare } = await repositoryStats(repository);
+  const { storedBytes, images: imageShare, memoryBytes } = await repositoryStats(repository);
   const split = 1 - imageShare.storedBytes / Math.max(1, storedBytes);
-  const backups = await verifyBackups(repository, step(job, 0, split));
+  const memoryStart = split - memoryBytes / Math.max(1, storedBytes);
+  const backups = await verifyBackups(repository, step(job, 0, memoryStart));
+  const memory = await verifyMemory(repository, step(job, memoryStart, split));
   const images = await verifyImages(repository, step(job, split, 1));
   // A share that was unmounted meanwhile looks like a repository in which everything has been forgotten.
   await readConfig(repository.store).catch((error) => (error.code === "CORRUPT" ? undefined : Promise.reject(error)));
   return {
     versions: backups.versions + images.versions,
-    checkedBytes: backups.checkedBytes + images.checkedBytes,
-    damage: [...backups.damage, ...images.damage],
+    checkedBytes: backups.checkedBytes + memory.checkedBytes + images.checkedBytes,
+    damage: [...backups.damage, ...memory.damage, ...images.damage],
   };
 }
 

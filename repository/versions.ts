@@ -7,7 +7,7 @@ import { listBackups } from "./backup/catalog.js";
 import { openBackup } from "./backup/disk.js";
 import { diskKeys } from "./backup/layout.js";
 import { withMaintenanceLease } from "./backup/lease.js";
-import { backupIdsOf, deleteManifest, noSuchVersion } from "./backup/manifest.js";
+import { backupIdsOf, deleteManifest, noSuchVersion, type PartSummary, partsOf } from "./backup/manifest.js";
 import { forgetImage, listImages, openImage } from "./image/catalog.js";
 import { listImageVersions } from "./image/objects.js";
 import {
@@ -35,8 +35,8 @@ export interface VersionSummary extends Version {
   storedBytes: number;
   /** `forgetVersions` leaves it alone. */
   protected: boolean;
-  /** The disks and files of a machine. */
-  parts?: { name: string; kind: "disk" | "file"; sizeBytes: number }[];
+  /** The disks, files and memory of a machine. A memory image has the one part. */
+  parts?: PartSummary[];
 }
 
 export interface ForgetOptions extends Retention {
@@ -105,8 +105,8 @@ export async function listVersions(
     loadProtection(repository, options.name),
   ]);
   return [
-    ...backups.map(({ name, id, time, sizeBytes, addedBytes, parts }) => {
-      const machine = parts && { parts: parts.map(({ name, kind, sizeBytes }) => ({ name, kind, sizeBytes })) };
+    ...backups.map(({ name, id, time, sizeBytes, addedBytes, parts, memory }) => {
+      const machine = parts && { parts: partsOf({ parts, memory }) };
       return {
         kind: "backup" as const,
         name,

@@ -17,7 +17,7 @@ async function checkSealed(repository: Repository, key: string, data: Buffer): P
       return data.subarray(range.offset, range.offset + range.length);
     });
     if (data.length < sizeBytes) throw new SvdError("CORRUPT", "the object is cut short");
-  } else if (/^(backups\/|disks\/[^/]+\/(maps|recipes)\/|popular\/.\/indexes\/)/.test(key)) {
+  } else if (/^(backups\/|disks\/[^/]+\/(maps|recipes)\/|disks\/@memory\/|popular\/.\/indexes\/)/.test(key)) {
     const first = key.startsWith(POPULAR_COPIES[1]) ? key.replace(POPULAR_COPIES[1], POPULAR_COPIES[0]) : key;
     unseal(repository, firstManifestKey(first), data);
   }

@@ -26,8 +26,16 @@ export {
   type Version,
   type VersionSummary,
 } from "../repository/versions.js";
+export { type ResumedMachine, type ResumeOptions, resume } from "../server/resume-checkpoint.js";
 export { backup } from "../tools/backup/backup.js";
 export type { BackupOptions, Machine } from "../tools/backup/request.js";
 export { type RestoreOptions, type RestoreResult, restore } from "../tools/backup/restore.js";
+export { backupMemory, type MemoryOptions } from "../tools/checkpoint/backup-memory.js";
+export {
+  type CheckpointOptions,
+  type CheckpointResult,
+  checkpoint,
+  type RunningMachine,
+} from "../tools/checkpoint/checkpoint.js";
 export { type PublishOptions, publish } from "../tools/publish/publish.js";
 export { openRepositoryDisk, type RepositoryDisk, type RepositoryDiskOptions } from "../tools/repository-disk/open.js";

@@ -8,9 +8,13 @@ const SO_PEERCRED = 17;
 
 let getsockopt: ((...parameters: unknown[]) => number) | undefined;
 
+export function fdOf(socket: Socket): number | undefined {
+  return (socket as Socket & { _handle?: { fd: number } })._handle?.fd;
+}
+
 /** As the kernel saw it when it connected or listened. Undefined where that cannot be told. */
 export function peerOf(socket: Socket): { pid: number; uid: number } | undefined {
-  const fd = (socket as Socket & { _handle?: { fd: number } })._handle?.fd;
+  const fd = fdOf(socket);
   if (!linux || fd === undefined) return undefined;
   getsockopt ??= loadLibc().libc.func("int getsockopt(int, int, int, void *, void *)");
   const credentials = new Uint32Array(3);

@@ -10,7 +10,16 @@ import { ChunkSet } from "./chunk-set.js";
 import { ContainerSet } from "./container-set.js";
 import { Inheritance } from "./intact.js";
 import { type DiskKeys, PART_RECIPES } from "./layout.js";
-import { type BackupMap, type Content, getManifest, getMap, getRecipe, type Part, putMap } from "./manifest.js";
+import {
+  type BackupMap,
+  backupIdsOf,
+  type Content,
+  getManifest,
+  getMap,
+  getRecipe,
+  type Part,
+  putMap,
+} from "./manifest.js";
 import { updateMap } from "./map-writer.js";
 import { PopularIndex } from "./popular-index.js";
 import { onUnreadable } from "./sealed.js";
@@ -114,9 +123,14 @@ export class BackupWriter {
     return hash("sha256", `${this.repository.id} ${this.keys.name}:${nameOf(source)}`).slice(0, 16);
   }
 
-  async #load(id: string): Promise<Previous> {
+  async #load(id: string, earlierIds?: string[]): Promise<Previous> {
     const { repository, keys } = this;
     const [manifest, map] = await Promise.all([getManifest(repository, keys, id), getMap(repository, keys, id)]);
+    if (manifest.parts?.length === 0) {
+      // A memory image under the same name has no disk to build on.
+      const earlier = (earlierIds ?? (await backupIdsOf(repository, keys.name))).filter((other) => other < id);
+      if (earlier.length > 0) return this.#load(earlier[earlier.length - 1], earlier);
+    }
     await this.inheritance.check(map);
     return { id, map, parts: manifest.parts ?? [{ ...manifest, name: "", slot: 0 }] };
   }

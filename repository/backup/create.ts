@@ -8,7 +8,15 @@ import { CoalescingStore } from "../store/coalesce.js";
 import { BackupWriter, type Written } from "./backup-writer.js";
 import { type DiskKeys, diskKeys, MAX_DISK_SIZE, MAX_PARTS } from "./layout.js";
 import { type Lease, withLease } from "./lease.js";
-import { backupIdsOf, deleteManifest, type Manifest, putManifest } from "./manifest.js";
+import {
+  backupIdsOf,
+  deleteManifest,
+  type Manifest,
+  MEMORY_PART,
+  type PartSummary,
+  putManifest,
+  type StoredMemory,
+} from "./manifest.js";
 import type { BackupSource } from "./source.js";
 
 export interface CreateBackupOptions extends JobOptions {
@@ -26,6 +34,9 @@ export interface CreateBackupOptions extends JobOptions {
   time?: Date;
 }
 
+/** Stores all of a version's memory but the manifest. @internal */
+export type MemorySource = (repository: Repository, id: string) => Promise<StoredMemory & { readBytes: number }>;
+
 export interface BackupResult {
   name: string;
   id: string;
@@ -36,8 +47,8 @@ export interface BackupResult {
   addedBytes: number;
   /** Why all data had to be read, if it had. For a machine, the reason of the first disk that has one. */
   readAllReason?: string;
-  /** The disks and files of a machine. */
-  parts?: { name: string; kind: "disk" | "file"; sizeBytes: number; readBytes: number; readAllReason?: string }[];
+  /** The disks, files and memory of a machine. */
+  parts?: (PartSummary & { readBytes: number; readAllReason?: string })[];
 }
 
 /** @internal */
@@ -50,8 +61,11 @@ export function checkNames(name: string, parts: readonly string[]): void {
   throw new SvdError("INVALID_ARGUMENT", `two parts of the machine are called ${twice}`, { hint });
 }
 
-/** Locks keep out QEMU and svd, but not a loop device or a monitor that takes none. */
-function checkUnwritten(lineages: (Lineage | undefined)[], { allowChanges, onNotice }: CreateBackupOptions): void {
+/** Locks keep out QEMU and svd, but not a loop device or a monitor that takes none. @internal */
+export function checkUnwritten(
+  lineages: (Pick<Lineage, "writtenFile"> | undefined)[],
+  { allowChanges, onNotice }: CreateBackupOptions,
+): void {
   const file = lineages.map((lineage) => lineage?.writtenFile?.()).find(Boolean);
   if (file === undefined) return;
   const reason = "was written while it was read, so the backup mixes several of its states";
@@ -76,21 +90,29 @@ async function commit(
   });
 }
 
-function manifestOf(written: Written[], time: Date, addedBytes: number): Manifest {
-  const sizeBytes = written.reduce((sum, each) => sum + each.sizeBytes, 0);
+type WrittenMemory = Awaited<ReturnType<MemorySource>>;
+
+function manifestOf(written: Written[], memory: WrittenMemory | undefined, time: Date, addedBytes: number): Manifest {
+  const sizeBytes = written.reduce((sum, each) => sum + each.sizeBytes, memory?.sizeBytes ?? 0);
   const parts = written.flatMap(({ source: { part }, slot, sizeBytes, layers }) =>
     part ? { ...part, slot, sizeBytes, layers } : [],
   );
-  const content = parts.length > 0 ? { layers: null, parts } : { layers: written[0].layers };
-  return { time: time.toISOString(), sizeBytes, addedBytes, ...content };
+  const content = parts.length > 0 || memory ? { layers: null, parts } : { layers: written[0].layers };
+  const stored = memory && { memory: { pool: memory.pool, sizeBytes: memory.sizeBytes } };
+  return { time: time.toISOString(), sizeBytes, addedBytes, ...content, ...stored };
 }
 
-function resultOf(written: Written[]): Pick<BackupResult, "readBytes" | "readAllReason" | "parts"> {
-  const parts = written.flatMap(({ source: { part }, sizeBytes, readBytes, readAllReason }) =>
+function resultOf(
+  written: Written[],
+  memory: WrittenMemory | undefined,
+): Pick<BackupResult, "readBytes" | "readAllReason" | "parts"> {
+  const parts: BackupResult["parts"] = written.flatMap(({ source: { part }, sizeBytes, readBytes, readAllReason }) =>
     part ? { ...part, sizeBytes, readBytes, readAllReason } : [],
   );
+  if (memory)
+    parts.push({ name: MEMORY_PART, kind: "memory", sizeBytes: memory.sizeBytes, readBytes: memory.readBytes });
   return {
-    readBytes: written.reduce((sum, { readBytes }) => sum + readBytes, 0),
+    readBytes: written.reduce((sum, { readBytes }) => sum + readBytes, memory?.readBytes ?? 0),
     readAllReason: written.find(({ source, readAllReason }) => readAllReason && source.part?.kind !== "file")
       ?.readAllReason,
     ...(parts.length > 0 && { parts }),
@@ -106,6 +128,7 @@ export async function createBackup(
   target: Repository,
   given: Disk | readonly BackupSource[],
   options: CreateBackupOptions,
+  storeMemory?: MemorySource,
 ): Promise<BackupResult> {
   const { name, time = new Date(), signal, onProgress } = options;
   const sources: readonly BackupSource[] = "read" in given ? [{ disk: given }] : given;
@@ -121,7 +144,7 @@ export async function createBackup(
   const keys = diskKeys(target.keyring, name);
   const lineages = await Promise.all(sources.map(({ disk }) => disk.lineage?.()));
 
-  return withLease(target, { job: "backup", name }, async (lease) => {
+  return withLease(target, { job: "backup", name, memory: storeMemory && true }, async (lease) => {
     const store = new CoalescingStore(target.store);
     // A gc that started first has not seen this job, and may be sweeping the popular set.
     const sweeping = (await lease.others()).some(({ job }) => job === "gc" || job === "unknown");
@@ -130,18 +153,19 @@ export async function createBackup(
     const parentIsGone = parent.id !== undefined && parentId === undefined;
     const writer = await BackupWriter.open({ ...target, store }, keys, sources, lineages, {
       ...options,
-      usesPopularSet: !sweeping,
+      usesPopularSet: !sweeping && sources.length > 0,
       distrust: parentIsGone ? `there is no ${formatVersionName(parent)} to build on` : undefined,
     });
-    const written = await writer.write(id, parentId ?? ids.at(-1));
+    const written = await writer.write(id, sources.length > 0 ? (parentId ?? ids.at(-1)) : undefined);
+    const memory = await storeMemory?.({ ...target, store }, id);
 
     throwIfCancelled(signal);
     checkUnwritten(lineages, options);
-    const manifest = manifestOf(written, time, store.writtenBytes);
+    const manifest = manifestOf(written, memory, time, store.writtenBytes);
     await commit({ ...target, store }, keys, id, manifest, lease);
     await writer.leaveBookmarks(id);
     const { sizeBytes, addedBytes } = manifest;
     onProgress?.({ done: sizeBytes, total: sizeBytes });
-    return { name, id, sizeBytes, addedBytes, ...resultOf(written) };
+    return { name, id, sizeBytes, addedBytes, ...resultOf(written, memory) };
   });
 }

@@ -6,7 +6,16 @@ import { checkName, formatVersionName } from "../names.js";
 import type { Repository } from "../repository.js";
 import { ContainerSet } from "./container-set.js";
 import { CHUNK_SIZE, type DiskKeys, diskKeys, PART_RECIPES, RECIPE_BYTES, RECIPE_CHUNKS } from "./layout.js";
-import { backupIdsOf, findBackupId, getManifest, getMap, getRecipe, type Manifest, type Part } from "./manifest.js";
+import {
+  backupIdsOf,
+  findBackupId,
+  getManifest,
+  getMap,
+  getRecipe,
+  type Manifest,
+  MEMORY_PART,
+  type Part,
+} from "./manifest.js";
 import { Recent } from "./recent.js";
 import { type Run, runsBetween } from "./runs.js";
 
@@ -133,6 +142,13 @@ class BackupDisk implements Disk {
 /** A machine that has one disk stands for that. */
 function choosePart(manifest: Manifest, version: string, wanted: string | undefined): Pick<Part, "slot" | "sizeBytes"> {
   const { parts, sizeBytes } = manifest;
+  if (
+    manifest.memory &&
+    (wanted === undefined ? !parts?.some(({ kind }) => kind === "disk") : wanted === MEMORY_PART)
+  ) {
+    const hint = "svd restore writes it to a file.";
+    throw new SvdError("INVALID_ARGUMENT", `${version}: this is memory, and cannot be read as a disk`, { hint });
+  }
   if (!parts && wanted === undefined) return { slot: 0, sizeBytes };
   const found = parts?.filter(({ name, kind }) => (wanted === undefined ? kind === "disk" : name === wanted)) ?? [];
   if (found.length === 1) return found[0];

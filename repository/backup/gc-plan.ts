@@ -9,6 +9,7 @@ import { inParallel, type JobOptions, throwIfCancelled } from "../../driver/job.
 import type { SvdError } from "../../format/error.js";
 import { CONFIG_KEYS } from "../config.js";
 import { MANIFESTS_PREFIX } from "../image/objects.js";
+import { unusedMemory } from "../memory/maintenance.js";
 import type { PlanStep } from "../plan.js";
 import { protectedImageCopies } from "../protection.js";
 import type { Repository } from "../repository.js";
@@ -104,6 +105,11 @@ class Planner {
       ...[keys.manifests + PROTECTED + id].filter((key) => present.has(key)),
     ];
     await this.mend(usage.ids.map(copiesOf), manifests);
+  }
+
+  async planMemory(): Promise<void> {
+    const unused = unusedMemory(this.#repository, this.#otherJobs, this.#options);
+    this.#delete((await unused.catch(this.#leaveAlone("memory"))) ?? []);
   }
 
   async planPopular(sweeps: boolean): Promise<void> {
@@ -209,5 +215,6 @@ export async function planGc(
   await planner.planPopular(sweeps);
   if (!sweeps && (await listIndexIds(repository)).length > 0)
     options.onNotice?.("the popular set is left for next time");
+  await planner.planMemory();
   return planner.plan;
 }

@@ -22,6 +22,8 @@ export const MAX_PARTS = 64;
 
 export const MANIFESTS = "backups/";
 export const DISKS = "disks/";
+/** No disk can have this name. An svd that knows no memory images mirrors all that is here, and collects none of it. */
+export const MEMORY = `${DISKS}@memory/`;
 export const POPULAR = "popular/";
 export const POPULAR_COPIES = [`${POPULAR}a/`, `${POPULAR}b/`];
 
@@ -74,7 +76,7 @@ export function diskKeys(keyring: Keyring, name: string): DiskKeys {
 /** The disk that an object under `backups/` or `disks/` belongs to, if any. */
 export function diskNameOf(keyring: Keyring, key: string): string | undefined {
   const [, folder, rest] = key.split("/");
-  if (rest === undefined) return undefined;
+  if (rest === undefined || key.startsWith(MEMORY)) return undefined;
   if (!keyring.encrypted) return folder;
   const stored = Buffer.from(folder, "hex");
   if (stored.length <= NAME_TAG_SIZE) return undefined;

@@ -15,7 +15,7 @@ const GIVE_UP_AFTER_MS = 15 * 60_000;
 const DEAD_AFTER_MS = 30 * 60_000;
 
 type Maintenance = "gc" | "optimize" | "forget" | "protect" | "passwd";
-export type Job = { job: "backup"; name: string } | { job: Maintenance };
+export type Job = { job: "backup"; name: string; memory?: boolean } | { job: Maintenance };
 
 /** A lease that cannot be read is `unknown`, and could be anything. */
 export type Holder = (Job | { job: "unknown" }) & { host?: string; pid?: number; pidSpace?: string };

@@ -13,6 +13,7 @@ import { getPacked, pack, putPacked } from "./sealed.js";
 const VERSION = 1;
 /** Not a later version of the other: an svd that knows no machines refuses them, and reads all plain backups. */
 const MACHINE_VERSION = "machine 1";
+const MEMORY_VERSION = "memory 1";
 const SPARE = ".spare";
 /** A folder beside the manifests, with a third copy of each that is protected. */
 export const PROTECTED = "protected/";
@@ -32,13 +33,23 @@ export interface Part extends Content {
   slot: number;
 }
 
+/** What a version's memory is called among its parts. */
+export const MEMORY_PART = "memory";
+
+export interface StoredMemory {
+  /** Which images it shares with. */
+  pool: string;
+  sizeBytes: number;
+}
+
 export interface Manifest extends Content {
   /** ISO 8601, in UTC. */
   time: string;
   /** What the backup added to the repository when it was made. */
   addedBytes: number;
-  /** Present for a machine, whose size is the sum of these. */
+  /** Present for a machine, whose size is the sum of these and its memory. Empty for a memory image. */
   parts?: Part[];
+  memory?: StoredMemory;
 }
 
 export interface BackupMap {
@@ -67,11 +78,8 @@ export async function putManifest(
   manifest: Manifest,
 ): Promise<void> {
   const copies = manifestCopies(disk, id);
-  const block = await pack(
-    repository,
-    copies[0],
-    Buffer.from(JSON.stringify({ version: manifest.parts ? MACHINE_VERSION : VERSION, ...manifest })),
-  );
+  const version = manifest.memory ? MEMORY_VERSION : manifest.parts ? MACHINE_VERSION : VERSION;
+  const block = await pack(repository, copies[0], Buffer.from(JSON.stringify({ version, ...manifest })));
   for (const key of copies) await repository.store.put(key, block);
 }
 
@@ -84,10 +92,23 @@ export function getManifest(
   return getPacked(repository, disk.manifests + id, decodeManifest, copies);
 }
 
+export interface PartSummary {
+  name: string;
+  kind: "disk" | "file" | "memory";
+  sizeBytes: number;
+}
+
+/** With the memory, as users see them. */
+export function partsOf({ parts, memory }: Pick<Manifest, "parts" | "memory">): PartSummary[] | undefined {
+  const summaries = parts?.map(({ name, kind, sizeBytes }): PartSummary => ({ name, kind, sizeBytes }));
+  if (memory) summaries?.push({ name: MEMORY_PART, kind: "memory", sizeBytes: memory.sizeBytes });
+  return summaries;
+}
+
 function decodeManifest(content: Buffer): Manifest {
   const { version, ...manifest } = JSON.parse(content.toString());
-  if (version !== MACHINE_VERSION) checkFormatVersion("backup", version, VERSION);
-  for (const { name, sizeBytes } of manifest.parts ?? [{ name: "disk", ...manifest }]) {
+  if (version !== MACHINE_VERSION && version !== MEMORY_VERSION) checkFormatVersion("backup", version, VERSION);
+  for (const { name, sizeBytes } of partsOf(manifest) ?? [{ name: "disk", ...manifest }]) {
     // A restore makes a file of that name.
     if (!isName(name)) throw new SvdError("CORRUPT", "a part has an invalid name");
     if (!Number.isInteger(sizeBytes) || sizeBytes < 0 || sizeBytes > MAX_DISK_SIZE) {

@@ -39,6 +39,8 @@ export const CATALOG: Record<string, Record<string, string>> = {
     backup: "Store a disk in a repository",
     restore: "Write a backup or a published image to a file",
     publish: "Store a disk or container image for many hosts to boot",
+    checkpoint: "Store a running machine: its disks, memory and devices",
+    resume: "Run a copy of a checkpoint",
     "repo init": "Make a repository in a folder or on S3",
     "repo list": "List backups and published images",
     "repo stats": "Show what takes the space",

@@ -47,3 +47,12 @@ export const SPEED_FLAG = {
 export const KEY_FLAG = {
   "key-file": { type: "string", describe: "File with the repository's key (default: $SVD_KEY_FILE, or $SVD_KEY)" },
 } as const;
+
+export const MEMORY_FLAGS = {
+  regions: {
+    type: "string",
+    value: "FILE",
+    describe: "File from svd-regions, which tells what each page of memory is for",
+  },
+  salt: { type: "string", describe: "Share memory only with images of the same salt" },
+} as const;

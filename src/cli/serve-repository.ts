@@ -45,7 +45,7 @@ type OpenRemote = NonNullable<SourceOptions["openRemote"]>;
 export type Served = { disk: Disk } | { image: string; format?: "qcow2"; openRemote: OpenRemote };
 
 /** Refuses bad flags at once, and reads the key only when it is needed. */
-function diskOptions(flags: RepositoryFlags, job: JobOptions): () => Promise<RepositoryDiskOptions> {
+export function diskOptions(flags: RepositoryFlags, job: JobOptions): () => Promise<RepositoryDiskOptions> {
   const size = (name: "cache-dir-size" | "memory-cache-size"): number | undefined =>
     flags[name] === undefined ? undefined : parseSize(flags[name], `--${name}`);
   const options: RepositoryDiskOptions = {

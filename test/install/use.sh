@@ -10,9 +10,10 @@ echo '{ "type": "module", "private": true }' >package.json
 npm install --silent --no-audit --no-fund "$1" typescript@5 @types/node@20
 PATH=$PWD/node_modules/.bin:$PATH
 unwanted=$(cd node_modules/svd && find . -path ./node_modules -prune -o -type f -print |
-  grep -Ev '^\./(dist/.*\.(js|d\.ts|txt)|docs/.*\.md|bench/results/.*\.svg|README\.md|LICENSE|package\.json)$' || true)
+  grep -Ev '^\./(dist/.*\.(js|d\.ts|txt)|docs/.*\.md|bench/results/.*\.svg|guest/svd-regions|README\.md|LICENSE|package\.json)$' || true)
 [ -z "$unwanted" ] || { echo "The package holds: $unwanted"; exit 1; }
 [ -f node_modules/svd/LICENSE ]
+[ -x node_modules/svd/guest/svd-regions ]
 
 svd create -q -f qcow2 base.qcow2 64M
 qemu-io -c "write -q -P 1 0 1M" base.qcow2

@@ -2,7 +2,7 @@ import type { Disk } from "../../driver/disk.js";
 import { settleAll } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
-import { type BackupResult, checkNames, createBackup } from "../../repository/backup/create.js";
+import { type BackupResult, checkNames, createBackup, type MemorySource } from "../../repository/backup/create.js";
 import type { BackupSource } from "../../repository/backup/source.js";
 import type { Repository } from "../../repository/repository.js";
 import { hereOrAtServer } from "../control/route.js";
@@ -36,12 +36,13 @@ async function openImage(
   return { disk, marked: disk.dirtyRanges() };
 }
 
-/** All images are open, and so locked, before the first is read: together they are of one instant. */
-async function storeImages(
+/** All images are open, and so locked, before the first is read: together they are of one instant. @internal */
+export async function storeImages(
   images: readonly Image[],
   files: readonly BackupSource[],
   repository: Repository,
   options: BackupOptions,
+  memory?: MemorySource,
 ): Promise<BackupResult> {
   const opened: Disk[] = [];
   return closing({ close: () => settleAll(opened.map((disk) => disk.close())) }, async () => {
@@ -51,7 +52,7 @@ async function storeImages(
       if (source.disk !== image.source) opened.push(source.disk);
       sources.push({ ...source, part: image.name === undefined ? undefined : { name: image.name, kind: "disk" } });
     }
-    return createBackup(repository, [...sources, ...files], options);
+    return createBackup(repository, [...sources, ...files], options, memory);
   });
 }
 

@@ -3,7 +3,7 @@ import { readdirSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { unlessUnreachable } from "../../driver/chain/backing-name.js";
-import { throwIfCancelled } from "../../driver/job.js";
+import { type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import type { BackupResult } from "../../repository/backup/create.js";
 import { newVersionId } from "../../repository/names.js";
@@ -80,9 +80,15 @@ export async function backupLive(
     source: disk.frozen,
     frozenFormat: disk.frozenFormat,
   }));
+  const result = await onceUnlocked(() => store(frozen, { time, ...options }), options);
+  return { ...result, frozen: disks[0].frozen, top: disks[0].top };
+}
+
+/** Runs `work`, which reads frozen layers, again for as long as a server has them locked. @internal */
+export async function onceUnlocked<T>(work: () => Promise<T>, options: JobOptions): Promise<T> {
   for (let waitedMs = 0; ; waitedMs += RETRY_MS) {
     try {
-      return { ...(await store(frozen, { time, ...options })), frozen: disks[0].frozen, top: disks[0].top };
+      return await work();
     } catch (error) {
       if (!(error instanceof SvdError) || error.code !== "LOCKED" || waitedMs >= MOST_WAIT_MS) throw error;
       if (waitedMs === 0) options.onNotice?.(`waiting for a job of the server (${error.message})`);

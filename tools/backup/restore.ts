@@ -8,7 +8,13 @@ import { SvdError, toSvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
 import { probeFormat } from "../../format/probe.js";
 import { diskKeys } from "../../repository/backup/layout.js";
-import { getManifest, type Part } from "../../repository/backup/manifest.js";
+import {
+  getManifest,
+  type Manifest,
+  MEMORY_PART,
+  partsOf,
+  type StoredMemory,
+} from "../../repository/backup/manifest.js";
 import { formatVersionName, parseVersionName } from "../../repository/names.js";
 import type { Repository } from "../../repository/repository.js";
 import { CoalescingStore } from "../../repository/store/coalesce.js";
@@ -109,13 +115,42 @@ function open(repository: Repository, version: Version, part: string | undefined
   );
 }
 
+async function manifestOf(repository: Repository, { kind, name, id }: Version): Promise<Manifest | undefined> {
+  return kind === "backup" ? getManifest(repository, diskKeys(repository.keyring, name), id) : undefined;
+}
+
+/** The version's memory, if that is what `part` means. */
+function memoryMeant(manifest: Manifest | undefined, part: string | undefined): StoredMemory | undefined {
+  return (part === undefined ? manifest?.parts?.length === 0 : part === MEMORY_PART) ? manifest?.memory : undefined;
+}
+
+async function restorePart(
+  repository: Repository,
+  version: Version,
+  manifest: Manifest | undefined,
+  part: string | undefined,
+  target: string,
+  options: RestoreOptions,
+): Promise<Restored> {
+  const memory = memoryMeant(manifest, part);
+  if (memory) {
+    const { restoreMemory } = await import("../checkpoint/restore-memory.js");
+    const replace = Boolean(options.force || options.inPlace);
+    await restoreMemory(repository, { ...version, ...memory }, target, { ...options, replace });
+    return { format: "raw", sizeBytes: memory.sizeBytes };
+  }
+  const write = manifest?.parts?.find(({ name }) => name === part)?.kind === "file" ? restoreFile : restoreDisk;
+  return closing(await open(repository, version, part), (disk) => write(disk, target, options));
+}
+
 async function restoreMachine(
   repository: Repository,
   version: Version,
-  parts: Part[],
+  manifest: Manifest,
   folder: string,
   options: RestoreOptions,
 ): Promise<RestoreResult> {
+  const parts = partsOf(manifest) ?? [];
   if (isNbdUri(folder) || (await statusOf(folder))?.isDirectory() === false) {
     const hint = `Name a folder, or one part: ${parts.map(({ name }) => `${version.name}:${name}`).join(", ")}.`;
     throw new SvdError("INVALID_ARGUMENT", `is no folder, and ${version.name} is a machine`, { file: folder, hint });
@@ -130,10 +165,12 @@ async function restoreMachine(
   for (const path of paths) await checkTarget(path, options);
   await mkdir(folder, { recursive: true, mode: 0o700 }).catch((error) => Promise.reject(toSvdError(error, folder)));
   const restored: NonNullable<RestoreResult["parts"]> = [];
-  for (const [at, { name, kind }] of parts.entries()) {
-    const write = kind === "file" ? restoreFile : restoreDisk;
-    const result = await closing(await open(repository, version, name), (disk) => write(disk, paths[at], options));
-    restored.push({ name, path: paths[at], ...result });
+  for (const [at, { name }] of parts.entries()) {
+    restored.push({
+      name,
+      path: paths[at],
+      ...(await restorePart(repository, version, manifest, name, paths[at], options)),
+    });
   }
   return { ...version, format, sizeBytes: restored.reduce((sum, part) => sum + part.sizeBytes, 0), parts: restored };
 }
@@ -149,18 +186,14 @@ export async function restore(
   options: RestoreOptions = {},
 ): Promise<RestoreResult> {
   const [{ part }, version] = [parseVersionName(text), await findVersion(repository, text)];
-  const manifest =
-    version.kind === "backup"
-      ? await getManifest(repository, diskKeys(repository.keyring, version.name), version.id)
-      : undefined;
-  if (manifest?.parts && part === undefined)
-    return restoreMachine(repository, version, manifest.parts, target, options);
+  const manifest = await manifestOf(repository, version);
+  if (manifest?.parts?.length && part === undefined)
+    return restoreMachine(repository, version, manifest, target, options);
+  if (memoryMeant(manifest, part) && (options.targetFormat === "qcow2" || options.inPlace || isNbdUri(target))) {
+    throw new SvdError("INVALID_ARGUMENT", "memory can be restored only to a new raw file", { file: target });
+  }
   await checkTarget(target, options);
-  const write = manifest?.parts?.find(({ name }) => name === part)?.kind === "file" ? restoreFile : restoreDisk;
-  return {
-    ...version,
-    ...(await closing(await open(repository, version, part), (disk) => write(disk, target, options))),
-  };
+  return { ...version, ...(await restorePart(repository, version, manifest, part, target, options)) };
 }
 
 /** Every byte is checked before it goes out, so damage ends the stream early. @internal */
@@ -170,6 +203,12 @@ export async function restoreToStream(
   sink: Sink,
   job: JobOptions,
 ): Promise<void> {
-  const disk = await open(repository, await findVersion(repository, text), parseVersionName(text).part);
+  const [{ part }, version] = [parseVersionName(text), await findVersion(repository, text)];
+  const memory = memoryMeant(await manifestOf(repository, version), part);
+  if (memory) {
+    const { streamMemory } = await import("../checkpoint/restore-memory.js");
+    return streamMemory(repository, { ...version, ...memory }, sink, job);
+  }
+  const disk = await open(repository, version, part);
   await closing(disk, () => streamDisk(disk, sink, job));
 }

@@ -12,9 +12,19 @@ import type { Readable } from "../../repository/backup/source.js";
 /** Room for a firmware's variables too. */
 const MAX_FILE_BYTES = 128 * MiB;
 
-const allData = async (offset: number, length: number): Promise<Extent[]> => [
+/** @internal */
+export const allData = async (offset: number, length: number): Promise<Extent[]> => [
   { offset, length, data: true, zero: false },
 ];
+
+/** @internal */
+export function readableOf(content: Buffer): Readable {
+  return {
+    size: content.length,
+    read: async (offset, target) => void content.copy(target, 0, offset),
+    extents: allData,
+  };
+}
 
 /** The bytes of a small file, or a pipe, as they are now. @internal */
 export async function readWhole(path: string): Promise<Readable> {
@@ -27,11 +37,7 @@ export async function readWhole(path: string): Promise<Readable> {
         hint: "If it is a disk, leave out --file.",
       });
     }
-    return {
-      size: content.length,
-      read: async (offset, target) => void content.copy(target, 0, offset),
-      extents: allData,
-    };
+    return readableOf(content);
   } catch (error) {
     throw toSvdError(error, path);
   }

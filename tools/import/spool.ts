@@ -33,16 +33,24 @@ async function writeSparsely(file: HostFile, hostOffset: number, piece: Buffer):
   }
 }
 
+// /tmp is often memory.
+const temporaryFolder = (): string => process.env.TMPDIR || "/var/tmp";
+
+/** Messages name its folder. */
+export function createTemporaryFile(folder: string = temporaryFolder()): HostFile {
+  const path = join(folder, `svd-${randomUUID()}`);
+  const file = new HostFile(path, "write", { name: folder, createMode: 0o600 });
+  host.unlink(path);
+  return file;
+}
+
 /** The result is called `name`. `onClose` is called when it is closed. */
 export async function spool(name: string, pieces: Pieces, onClose?: () => void): Promise<HostFile> {
-  // /tmp is often memory.
-  const folder = process.env.TMPDIR || "/var/tmp";
-  const path = join(folder, `svd-${randomUUID()}`);
+  const folder = temporaryFolder();
   let file: HostFile | undefined;
   try {
-    const whole = new HostFile(path, "write", { name: folder, createMode: 0o600 });
+    const whole = createTemporaryFile(folder);
     file = whole;
-    host.unlink(path);
     whole.inlineWriteBytes = READ_BYTES;
     let size = 0;
     for await (const piece of pieces) {

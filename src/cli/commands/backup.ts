@@ -1,22 +1,26 @@
-import { existsSync } from "node:fs";
 import { formatSize, parseSize } from "../../../format/size-text.js";
 import type { BackupResult } from "../../../repository/backup/create.js";
 import { formatVersionName } from "../../../repository/names.js";
 import type { Repository } from "../../../repository/repository.js";
 import { partNameOf } from "../../../tools/backup/request.js";
 import { defineCommand } from "../command.js";
-import { CONTROL_FLAG, DOWNLOAD_FLAGS, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
+import {
+  CONTROL_FLAG,
+  DOWNLOAD_FLAGS,
+  IMAGE_FLAGS,
+  KEY_FLAG,
+  MEMORY_FLAGS,
+  OUTPUT_FLAG,
+  PROGRESS_FLAGS,
+} from "../flags.js";
+import { labelled } from "../part-names.js";
 import { repositoryOpener } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
 import { refuseForStream, standardInput } from "../standard-streams.js";
 import { refuse } from "../usage.js";
 import { withRepository } from "../with-repository.js";
 
-/** Reads `[PART=]PATH`. A file whose own name has that form is taken as it is. */
-function labelled(text: string): { name: string | undefined; path: string } {
-  const [, name, path = text] = (existsSync(text) ? undefined : /^([\w.-]+)=(.+)$/s.exec(text)) ?? [];
-  return { name, path };
-}
+const DISK_ONLY_FLAGS = ["file", "bitmap", "parent", "size", "guest-agent", "control", "format", "sha256"] as const;
 
 const loadTool = () => import("../../../tools/backup/backup.js");
 
@@ -47,6 +51,9 @@ export default defineCommand({
       type: "string",
       describe: "For a disk in use: freeze its file systems for the snapshot, by this socket",
     },
+    memory: { type: "boolean", describe: "The source is a flat file of guest memory" },
+    regions: { ...MEMORY_FLAGS.regions, implies: "memory" },
+    salt: { ...MEMORY_FLAGS.salt, implies: "memory" },
     ...CONTROL_FLAG,
     "new-top": { type: "string", implies: "control", describe: "Name of the live snapshot's new top layer" },
     ...KEY_FLAG,
@@ -59,6 +66,7 @@ export default defineCommand({
     ["svd backup --name web1 vm.qcow2 /backups", "Back up a disk, whether it is being served or not"],
     ["svd backup --name web1 --file web1.xml root.qcow2 data.qcow2 /backups", "Back up a machine as one version"],
     ["svd backup --name web1 --bitmap nightly nbd://host/root /backups", "Read what QEMU has marked as written"],
+    ["svd backup --memory --name web1-ram web1.mem /backups", "Store a guest's memory file"],
     ["zstd -dc disk.raw.zst | svd backup --name web1 - /backups", "Back up a raw stream"],
   ],
   async run({ flags, operands, job, print, printJson }) {
@@ -94,7 +102,13 @@ export default defineCommand({
         guestAgent: flags["guest-agent"],
         newTop: flags["new-top"],
       });
-    if (disks.some(({ path }) => path === "-")) {
+    if (flags.memory) {
+      if (operands.length > 2 || operands[0] === "-") refuse("--memory takes one file");
+      for (const flag of DISK_ONLY_FLAGS) if (flags[flag] !== undefined) refuse(`--${flag} cannot go with --memory`);
+      const { backupMemory } = await import("../../../tools/checkpoint/backup-memory.js");
+      work = (repository) =>
+        backupMemory(operands[0], repository, { ...request, regions: flags.regions, salt: flags.salt });
+    } else if (disks.some(({ path }) => path === "-")) {
       if (isMachine) refuse("a stream cannot be part of a machine");
       refuseForStream(flags, ["format", "bitmap", "control", "sha256"]);
       const stream = standardInput(job.signal, flags.size === undefined ? undefined : parseSize(flags.size));

@@ -1,10 +1,15 @@
 import { formatSize } from "../../../format/size-text.js";
 import { formatVersionName } from "../../../repository/names.js";
-import { listVersions } from "../../../repository/versions.js";
+import { listVersions, type VersionSummary } from "../../../repository/versions.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG } from "../flags.js";
 import { columns } from "../repository-text.js";
 import { withRepository } from "../with-repository.js";
+
+function kindOf({ kind, parts }: VersionSummary): string {
+  if (!parts?.some((part) => part.kind === "memory")) return parts ? "machine" : kind;
+  return parts.length > 1 ? "checkpoint" : "memory";
+}
 
 export default defineCommand({
   usage: "REPO [NAME]",
@@ -19,7 +24,7 @@ export default defineCommand({
     }
     const rows = versions.map((version) => [
       formatVersionName(version),
-      version.parts ? "machine" : version.kind,
+      kindOf(version),
       version.created.toISOString().slice(0, 19).replace("T", " "),
       formatSize(version.sizeBytes),
       formatSize(version.storedBytes),

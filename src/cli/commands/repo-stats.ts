@@ -12,11 +12,12 @@ export default defineCommand({
   examples: [["svd repo stats /backups", "Show the space of each disk, the popular set and published images"]],
   async run({ flags, operands: [location], print, printJson }) {
     const stats = await withRepository(location, flags, repositoryStats);
-    const { disks, popularBytes, images, storedBytes } = stats;
+    const { disks, popularBytes, memoryBytes, images, storedBytes } = stats;
     const rows = [
       ["NAME", "VERSIONS", "STORED"],
       ...disks.map((disk) => [disk.name, String(disk.versions), formatSize(disk.storedBytes)]),
       ["(popular set)", "", formatSize(popularBytes)],
+      ...(memoryBytes > 0 ? [["(memory)", "", formatSize(memoryBytes)]] : []),
       ["(published images)", String(images.versions), formatSize(images.storedBytes)],
       ["(total)", String(disks.reduce((sum, disk) => sum + disk.versions, images.versions)), formatSize(storedBytes)],
     ];

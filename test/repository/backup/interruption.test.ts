@@ -1,5 +1,4 @@
 // Jobs that are killed, or that meet, at every one of their store operations.
-import { once } from "node:events";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { openBackup } from "../../../repository/backup/disk.js";
 import { optimizeRepository } from "../../../repository/backup/optimize.js";
@@ -8,6 +7,7 @@ import { forgetVersions, listVersions } from "../../../repository/versions.js";
 import { BackupModel, chunks, span } from "../../support/backups.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { chunksOf, publishBytes } from "../../support/images.js";
+import { pauseAt, pauseWhen } from "../../support/interruptions.js";
 
 // Each job has work here: garbage of every kind, a popular set with dead chunks, and chunks that could join it.
 const start = await BackupModel.create();
@@ -35,23 +35,6 @@ async function atEveryOperation(trial) {
   let operation = 0;
   while (await trial(start.fork(), operation)) operation++;
   expect(operation).toBeGreaterThan(6);
-}
-
-/** Starts `job`, and holds those of its store operations that `holds` picks. Returns at the first one. */
-async function pauseWhen(model, holds, job) {
-  const [reached, resumed] = [new EventTarget(), new EventTarget()];
-  const [paused, gate] = [once(reached, "now"), once(resumed, "now")];
-  const done = job(
-    model.view((...operation) => holds(...operation) && reached.dispatchEvent(new Event("now")) && gate),
-  );
-  const finish = () => resumed.dispatchEvent(new Event("now")) && done;
-  return { paused: await Promise.race([paused.then(() => true), done.then(() => false)]), finish };
-}
-
-/** Objects never change, so a stop at a `get` leaves what a stop at the next other operation does. */
-function pauseAt(model, n, job) {
-  let count = 0;
-  return pauseWhen(model, (operation) => (operation === "get" ? count : ++count) > n, job);
 }
 
 /** Whatever is listed must be whole, even a backup whose job never heard that it had succeeded. */
