@@ -69,7 +69,7 @@ export class Disks {
   async save(plan: DiskPlan, path: string, signal: AbortSignal | undefined): Promise<DiskReport> {
     const { disk, report } = this.written(plan);
     try {
-      await convert(disk, path, { targetFormat: saveFormatOf(path), signal });
+      await convert(disk, path, { targetFormat: saveFormatOf(path), neverInPlace: true, signal });
       report.saved = path;
     } catch (error) {
       report.error = toSvdError(error, path).message;

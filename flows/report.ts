@@ -39,8 +39,10 @@ export interface FlowReport {
     peakScratchBytes: number;
     /** Of whole blocks, as are the peaks. */
     byteSeconds: number;
-    /** Of the data alone, had no disk been freed before the end. */
-    byteSecondsIfKept: number;
+    /** Of the clusters in use. */
+    dataByteSeconds: number;
+    /** The same, had no disk been freed before the end. */
+    dataByteSecondsIfKept: number;
   };
 }
 

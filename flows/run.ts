@@ -94,7 +94,7 @@ function openHistory(flow: Flow, { historyPath, onNotice }: FlowOptions): [Histo
     onNotice?.(`${toSvdError(error, path).message}, so this run is not remembered`);
   let path = historyPath;
   try {
-    const found = path ?? defaultHistoryPath(flow.file);
+    const found = path ?? defaultHistoryPath(flow);
     path = found;
     return [readHistory(found, onNotice), (news) => addToHistory(found, news).catch((error) => complain(error, found))];
   } catch (error) {
@@ -120,7 +120,8 @@ function reportOf(steps: StepReport[], { disks, clock, signal }: Setting, space:
       peakMemoryBytes: space.inMemory.peakBytes,
       peakScratchBytes: space.inScratch.peakBytes,
       byteSeconds: Math.round(space.held.byteSeconds),
-      byteSecondsIfKept: Math.round(space.data.byteSeconds + saved),
+      dataByteSeconds: Math.round(space.data.byteSeconds),
+      dataByteSecondsIfKept: Math.round(space.data.byteSeconds + saved),
     },
   };
 }

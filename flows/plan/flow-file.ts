@@ -1,11 +1,12 @@
 // What a flow file may say. docs/flows.md is the specification.
-import { dirname, resolve } from "node:path";
+import { homedir } from "node:os";
+import { dirname, join, resolve } from "node:path";
 import { isUrl } from "../../driver/chain/backing-name.js";
 import { likelyMeant } from "../../format/likely-meant.js";
 import { parseSize } from "../../format/size-text.js";
 import { alignUp, KiB, SECTOR_SIZE, TiB } from "../../format/units.js";
 import { parseFormat } from "../../tools/new-image/options.js";
-import { readDocument, type Value } from "./document.js";
+import { mistake, readDocument, type Value } from "./document.js";
 import type { DiskPlan, Flow, Step } from "./flow.js";
 import { inStages } from "./stages.js";
 
@@ -23,10 +24,13 @@ interface References {
   clones: Map<DiskPlan, Value>;
 }
 
+/** As when another program makes the flow. */
+export const isDescriptor = (file: string): boolean => /^\/(dev\/stdin$|dev\/fd\/|proc\/)/.test(file);
+
 function readPath(value: Value, folder: string): string {
   const path = value.text();
   if (isUrl(path)) value.refuse(`${value.label} takes a path, not a URL`);
-  return resolve(folder, path);
+  return path.startsWith("~/") ? join(homedir(), path.slice(2)) : resolve(folder, path);
 }
 
 function readDiskSize(value: Value): number {
@@ -122,7 +126,7 @@ function link(steps: Step[], disks: Map<string, DiskPlan>, { reads, clones }: Re
 
 /** Refuses whatever is wrong with the file itself. The files that it names are not looked at. */
 export function readFlow(file: string): Flow {
-  const folder = resolve(dirname(file));
+  const folder = resolve(isDescriptor(file) ? "." : dirname(file));
   const root = readDocument(file);
   const list = root.fields(["steps"]).steps;
   const values = list?.items("a step") ?? [];
@@ -140,7 +144,7 @@ export function readFlow(file: string): Flow {
       const first = disks.get(disk.name);
       if (first) {
         const hint = `To change it, write a disk of another name with from: ${disk.name}.`;
-        value.refuse(`disk '${disk.name}' is already written on line ${first.line}`, hint);
+        throw mistake(file, disk.line, `disk '${disk.name}' is already written on line ${first.line}`, hint);
       }
       disks.set(disk.name, disk);
     }

@@ -2,11 +2,13 @@
 import { accessSync, constants, existsSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, extname, join } from "node:path";
 import type { Disk } from "../../driver/disk.js";
+import { HostFile } from "../../driver/host/file.js";
 import { settleAll } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { refuseOwnSource } from "../../tools/new-image/make-image.js";
 import { type ImageFormat, parseFormat } from "../../tools/new-image/options.js";
 import { openDisk, type SourceOptions } from "../../tools/open/open.js";
+import { refuseToReplace } from "../../tools/snapshot/frozen.js";
 import { mistake } from "./document.js";
 import type { DiskPlan, Flow } from "./flow.js";
 import { MOST_DISK_BYTES } from "./flow-file.js";
@@ -29,13 +31,15 @@ export function saveFormatOf(path: string): ImageFormat {
 }
 
 /** Returns the file's real name. */
-function checkSavePath(path: string): string {
+async function checkSavePath(path: string): Promise<string> {
   saveFormatOf(path);
   const target = existsSync(path) ? realpathSync(path) : join(realpathSync(dirname(path)), basename(path));
   accessSync(dirname(target), constants.W_OK);
   if (existsSync(target)) {
     if (!statSync(target).isFile()) throw new SvdError("INVALID_ARGUMENT", "is not a regular file", { file: path });
-    accessSync(target, constants.W_OK);
+    await refuseToReplace(path);
+    // Fails if it is in use.
+    new HostFile(path, "write").close();
   }
   return target;
 }
@@ -72,10 +76,10 @@ export async function openImages(flow: Flow, options: SourceOptions): Promise<Im
     if (sizeBytes > MOST_DISK_BYTES) throw new SvdError("LIMIT", "a disk has at most 16 TiB");
     sizes.set(disk, sizeBytes);
   };
-  const checkSave = ({ savePath, name }: DiskPlan): void => {
+  const checkSave = async ({ savePath, name }: DiskPlan): Promise<void> => {
     if (savePath === undefined) return;
-    const target = checkSavePath(savePath);
     for (const image of byName.values()) refuseOwnSource(savePath, image);
+    const target = await checkSavePath(savePath);
     if (saves.has(target)) throw new SvdError("CONFLICT", `this is ${saves.get(target)}`, { file: savePath });
     saves.set(target, `where ${name} is saved`);
   };

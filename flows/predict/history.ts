@@ -7,6 +7,8 @@ import { PendingFile } from "../../driver/host/pending-file.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { decodeText } from "../../format/text.js";
 import { MiB } from "../../format/units.js";
+import type { Flow } from "../plan/flow.js";
+import { isDescriptor } from "../plan/flow-file.js";
 import type { Sample } from "./predictor.js";
 
 const FORMAT = "svd-flow-history";
@@ -36,9 +38,9 @@ export interface History {
 
 export const digestOf = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 16);
 
-export function defaultHistoryPath(flowFile: string): string {
+export function defaultHistoryPath({ file, folder }: Flow): string {
   const cache = process.env.XDG_CACHE_HOME || join(homedir(), ".cache");
-  return join(cache, "svd", "flows", `${digestOf(realpathSync(flowFile))}.json`);
+  return join(cache, "svd", "flows", `${digestOf(realpathSync(isDescriptor(file) ? folder : file))}.json`);
 }
 
 const isClass = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0;

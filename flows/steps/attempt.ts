@@ -13,7 +13,11 @@ const GRACE_MS = 3000;
 /** For output that a process which was not found holds open. */
 const DRAIN_MS = 1000;
 const IO_SLICE_MS = 10;
-const SLICES_PER_MEMORY_SAMPLE = 4;
+const MEMORY_SAMPLE_MS = 30;
+/** Of the event loop, for all steps together. A host with thousands of processes is sampled less often. */
+const MOST_SAMPLING_SHARE = 0.05;
+
+let watchCount = 0;
 
 export interface AttemptRequest {
   command: string;
@@ -40,7 +44,7 @@ export interface Outcome {
 /** Returns a function that stops the watch. */
 function watchUse(processes: Processes, request: AttemptRequest): () => Pick<Outcome, "peakMemoryBytes" | "ioShare"> {
   const startedAt = performance.now();
-  let [slices, slicedAt, requestCount, ioMs, peakMemoryBytes] = [0, startedAt, 0, 0, 0];
+  let [sampleAt, slicedAt, requestCount, ioMs, peakMemoryBytes] = [0, startedAt, 0, 0, 0];
   const endSlice = (): void => {
     const [now, count] = [performance.now(), request.offer.requestCount()];
     if (count > requestCount) ioMs += now - slicedAt;
@@ -48,12 +52,19 @@ function watchUse(processes: Processes, request: AttemptRequest): () => Pick<Out
   };
   const timer = setInterval(() => {
     endSlice();
-    const bytes = slices++ % SLICES_PER_MEMORY_SAMPLE === 0 ? processes.memoryBytes() : 0;
+    if (slicedAt < sampleAt) return;
+    const cpuBefore = process.cpuUsage();
+    const bytes = processes.memoryBytes();
+    const { user, system } = process.cpuUsage(cpuBefore);
+    const pauseMs = (((user + system) / 1000) * watchCount) / MOST_SAMPLING_SHARE;
+    sampleAt = slicedAt + Math.max(MEMORY_SAMPLE_MS, pauseMs);
     if (bytes <= peakMemoryBytes) return;
     peakMemoryBytes = bytes;
     request.onMemory(bytes);
   }, IO_SLICE_MS);
+  watchCount++;
   return () => {
+    watchCount--;
     clearInterval(timer);
     endSlice();
     return { peakMemoryBytes, ioShare: ioMs / (slicedAt - startedAt) };

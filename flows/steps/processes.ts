@@ -6,6 +6,7 @@ import { KiB } from "../../format/units.js";
 
 export const MARK_VARIABLE = "SVD_FLOW_STEP";
 const POLL_MS = 10;
+const MOST_LOOKS = 4;
 /** For one that SIGKILL does not end, because it is stuck in the kernel. */
 const KILL_WAIT_MS = 2000;
 
@@ -86,13 +87,22 @@ export class Processes {
     for (const [pid, startTicks] of this.#members) {
       if (identityOf(pid)?.startTicks !== startTicks) this.#members.delete(pid);
     }
+    let looks = 1;
+    while (!this.#admitNew() && looks < MOST_LOOKS) looks++;
+    return [...this.#members.keys()];
+  }
+
+  /** False if one ended before it could be looked at. It may have left a child, as a daemon's parent does. */
+  #admitNew(): boolean {
     const all = allProcessIds();
-    for (const pid of all) {
-      const identity = this.#seen.has(pid) || pid === process.pid ? undefined : identityOf(pid);
-      if (identity && this.#belongs(pid, identity)) this.#members.set(pid, identity.startTicks);
+    let isComplete = true;
+    for (const pid of all.filter((each) => !this.#seen.has(each) && each !== process.pid)) {
+      const identity = identityOf(pid);
+      if (!identity) isComplete = false;
+      else if (this.#belongs(pid, identity)) this.#members.set(pid, identity.startTicks);
     }
     this.#seen = new Set(all);
-    return [...this.#members.keys()];
+    return isComplete;
   }
 
   #belongs(pid: number, { session, parent }: Identity): boolean {

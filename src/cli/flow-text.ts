@@ -78,7 +78,7 @@ export function describeReport({ state, seconds, steps, disks, space }: FlowRepo
     ),
     ...disks.flatMap(({ name, saved }) => (saved === undefined ? [] : `Saved ${name} as ${shortPath(saved)}.`)),
     `Disks took at most ${peak} (${inMemory} of memory, ${inScratch} of scratch).`,
-    `They held ${formatSize(space.byteSeconds)}·s; kept to the end, their data would have held ${formatSize(space.byteSecondsIfKept)}·s.`,
+    `Their data held ${formatSize(space.dataByteSeconds)}·s; kept to the end, it would have held ${formatSize(space.dataByteSecondsIfKept)}·s.`,
     `The flow ${state === "cancelled" ? "was cancelled" : state} after ${secondsText(seconds)}.`,
   ];
 }

@@ -46,6 +46,8 @@ export interface ConvertOptions extends SourceOptions, SnapshotOption {
   /** Copy zeroes in place of what cannot be read, with a notice for each range. */
   salvage?: boolean;
   bytesPerSecond?: number;
+  /** @internal See `NewImage`. */
+  neverInPlace?: boolean;
   /** @internal Pieces in flight. */
   parallel?: number;
   /** @internal */

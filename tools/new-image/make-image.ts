@@ -35,6 +35,8 @@ export interface NewImage extends JobOptions {
   durable?: boolean;
   /** Write into a file that exists, as qemu-img does, where a new one would take its place. */
   asQemu?: boolean;
+  /** Never write into a file that exists, even if the new one then lacks its owner or attributes. */
+  neverInPlace?: boolean;
 }
 
 /** Tells files apart under whatever names, even one that does not exist yet. */
@@ -145,7 +147,8 @@ export async function makeImage(path: string, image: NewImage, fill?: (chain: Ch
   const { links = [], stack } = below?.state ?? {};
   const pool = below?.pool ?? new LayerPool();
   const job = { signal, onProgress: fill ? undefined : image.onProgress };
-  const replacing = { replace: true, inPlace: image.asQemu ? "always" : "if needed" } as const;
+  const inPlace = image.asQemu ? "always" : image.neverInPlace ? undefined : "if needed";
+  const replacing = { replace: true, inPlace } as const;
   const pending = await (image.asSnapshot && below
     ? pendingSnapshot(below, path)
     : PendingFile.create(path, replacing));
