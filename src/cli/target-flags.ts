@@ -23,10 +23,11 @@ export const SNAPSHOT_FLAG = {
   snapshot: { alias: "l", type: "string", describe: "Take this internal snapshot of the source, by id or name" },
 } as const;
 
-/** qemu-img's default must stay, but nobody who names a file so wants it. */
-export function noticeRawByDefault(path: string, flag: string, { onNotice }: JobOptions): void {
+/** The default must stay, but nobody who names a file so wants it. */
+export function noticeDefaultFormat(path: string, flag: string, { onNotice }: JobOptions, format = "raw"): void {
   const named = /\.(qcow2|vmdk|vhd)$/i.exec(path)?.[1].toLowerCase();
-  if (named) onNotice?.(`${path}: this is a raw image, in spite of its name; pass ${flag} ${named} for ${named}`);
+  if (named && named !== format)
+    onNotice?.(`${path}: this is a ${format} image, in spite of its name; pass ${flag} ${named} for ${named}`);
 }
 
 /** Reads `ID_OR_NAME`, or `snapshot.id=ID,snapshot.name=NAME`. */

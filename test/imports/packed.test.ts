@@ -148,6 +148,7 @@ test("an OVA is read in place, and a disk is chosen by its number or name", asyn
      tar cf escapes.ova vm.ovf data.vmdk; head -c 20000 one.ova >cut.ova`,
   );
   expectSameBytes(await readImage(at("twice.ova")), CONTENT);
+  expect((await info(at("twice.ova"))).svd["packed-in"]).toEqual(["gzip", "tar", "gzip"]);
   useTemporaryFolder(at("absent"));
   for (const name of ["one.ova", "two.ova#1"]) expectSameBytes(await readImage(at(name)), CONTENT);
   for (const name of ["two.ova#2", "two.ova#data.vmdk"]) expectSameBytes(await readImage(at(name)), second);

@@ -1,4 +1,5 @@
 import { basename } from "node:path";
+import { isWebUrl } from "../../driver/chain/backing-name.js";
 import type { Disk } from "../../driver/disk.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
 import type { CreateBackupOptions } from "../../repository/backup/create.js";
@@ -34,10 +35,14 @@ export interface Image {
   frozenFormat?: SourceOptions["format"];
 }
 
+const DISK_ENDING = /((@[^@]*|\.\d{8}-\d{6}-[\da-f]{4})?\.(qcow2|raw|img|vmdk|a?vhdx?|vdi|ova))?(\.(xz|gz|zst|bz2))?$/i;
+
 /** What a file is called in a machine, unless the user says. A disk's name stays the same through snapshots. @internal */
 export function partNameOf(path: string, kind: "disk" | "file"): string {
-  const name = isNbdUri(path) ? new URL(path).pathname.slice(1) || "disk" : basename(path);
-  const stem = kind === "file" ? name : name.replace(/(@[^@]*|\.\d{8}-\d{6}-[\da-f]{4})?\.(qcow2|raw|img)$/i, "");
+  // The query of a signed URL is a secret, and another one every night.
+  const place = isWebUrl(path) ? path.replace(/\?[^#]*/, "") : path;
+  const name = isNbdUri(path) ? new URL(path).pathname.slice(1) || "disk" : basename(place);
+  const stem = kind === "file" ? name : name.replace(DISK_ENDING, "");
   return (
     stem
       .replace(/[^\w.-]/g, "_")

@@ -63,6 +63,8 @@ export interface ImageInfo {
     layers: number;
     /** The image is an earlier state of a disk, which a note says has gone on in this file. */
     "current-top"?: string;
+    /** The packings and archives that were taken off to reach the image, the outermost first. */
+    "packed-in"?: string[];
   };
 }
 
@@ -139,9 +141,15 @@ async function describeInChain({ state: { links, stack } }: Chain, position = li
     position === links.length - 1 &&
     links[position].layer.file &&
     (await currentTopOf(links[position].path).catch(() => ""));
+  const { wrappers = [] } = links[position];
   return {
     ...(await describe(links[position])),
-    svd: { index, layers: position + 1, ...(top && { "current-top": top }) },
+    svd: {
+      index,
+      layers: position + 1,
+      ...(top && { "current-top": top }),
+      ...(wrappers.length > 0 && { "packed-in": [...wrappers] }),
+    },
   };
 }
 

@@ -6,7 +6,7 @@ import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS, SPEED_FL
 import { CACHE_FLAG, SOURCE_CACHE_FLAG } from "../qemu-flags.js";
 import { sourceOptions } from "../source-options.js";
 import { refuseForStream, standardOutput } from "../standard-streams.js";
-import { noticeRawByDefault, SNAPSHOT_FLAG, snapshotName, TARGET_FLAGS } from "../target-flags.js";
+import { noticeDefaultFormat, SNAPSHOT_FLAG, snapshotName, TARGET_FLAGS } from "../target-flags.js";
 import { refuse } from "../usage.js";
 
 export default defineCommand({
@@ -83,7 +83,7 @@ export default defineCommand({
       outOfOrder: flags["oob-writes"],
       durable: flags["target-cache"] !== "unsafe",
     });
-    if (targetFormat === undefined && !flags["no-create"]) noticeRawByDefault(target, "-O", job);
+    if (targetFormat === undefined && !flags["no-create"]) noticeDefaultFormat(target, "-O", job);
     return 0;
   },
 });

@@ -4,7 +4,7 @@ import { optionsHelp, parseFormat, parseImageOptions, splitOptions } from "../..
 import { defineCommand } from "../command.js";
 import { CONFINE_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { sourceOptions } from "../source-options.js";
-import { noticeRawByDefault } from "../target-flags.js";
+import { noticeDefaultFormat } from "../target-flags.js";
 import { refuse } from "../usage.js";
 
 /** In qemu-img's order, with the defaults that it prints. */
@@ -70,7 +70,7 @@ export default defineCommand({
       unsafe: flags["backing-unsafe"],
       options,
     });
-    if (flags.format === undefined && created.format === "raw") noticeRawByDefault(path, "-f", job);
+    if (flags.format === undefined && created.format === "raw") noticeDefaultFormat(path, "-f", job);
     print(`Formatting '${path}', ${settingsText(created, flags.backing ?? backing, flags.options)}`);
     return 0;
   },

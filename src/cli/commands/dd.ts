@@ -5,7 +5,7 @@ import { parseFormat } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
 import { FORCE_SHARE_FLAG, IMAGE_FLAGS, PROGRESS_FLAGS } from "../flags.js";
 import { sourceOptions } from "../source-options.js";
-import { noticeRawByDefault, TARGET_FLAGS } from "../target-flags.js";
+import { noticeDefaultFormat, TARGET_FLAGS } from "../target-flags.js";
 import { refuse } from "../usage.js";
 
 export default defineCommand({
@@ -35,7 +35,7 @@ export default defineCommand({
       start: number("skip", 0) * blockBytes,
       end: number("count", Number.POSITIVE_INFINITY) * blockBytes,
     });
-    if (targetFormat === undefined) noticeRawByDefault(target, "-O", job);
+    if (targetFormat === undefined) noticeDefaultFormat(target, "-O", job);
     return 0;
   },
 });

@@ -19,7 +19,9 @@ function* outline(label: string, value: unknown, indent = ""): Generator<string>
 function* linesOf(image: ImageInfo, asQemu = false): Generator<string> {
   const { "backing-filename": backing, "full-backing-filename": fullBacking, "actual-size": actualSize } = image;
   yield `image: ${image.filename}`;
+  const { "packed-in": wrappers, ...own } = image.svd;
   yield `file format: ${image.format}`;
+  if (wrappers) yield `packed in: ${wrappers.toReversed().join(", in ")}`;
   yield `virtual size: ${formatSize(image["virtual-size"])} (${image["virtual-size"]} bytes)`;
   yield `disk size: ${actualSize === undefined ? "unavailable" : formatSize(actualSize)}`;
   if (!image["format-specific"]) return;
@@ -29,7 +31,7 @@ function* linesOf(image: ImageInfo, asQemu = false): Generator<string> {
   if (image["backing-filename-format"]) yield `backing file format: ${image["backing-filename-format"]}`;
   if (image.snapshots) yield* snapshotLines(image.snapshots);
   yield* outline("Format specific information", image["format-specific"].data);
-  if (!asQemu) yield* outline("SVD information", image.svd);
+  if (!asQemu) yield* outline("SVD information", own);
 }
 
 export default defineCommand({

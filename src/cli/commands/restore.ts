@@ -7,7 +7,7 @@ import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { repositoryOpener } from "../serve-repository.js";
 import { refuseForStream, standardOutput } from "../standard-streams.js";
-import { TARGET_FLAGS } from "../target-flags.js";
+import { noticeDefaultFormat, TARGET_FLAGS } from "../target-flags.js";
 import { refuse } from "../usage.js";
 import { withRepository } from "../with-repository.js";
 
@@ -55,6 +55,7 @@ export default defineCommand({
     const openRemote = repositoryOpener({ "key-file": flags["key-file"] }, job);
     const request = { ...job, options, targetFormat, force: flags.force, inPlace: flags["in-place"], openRemote };
     const result = await withRepository(location, flags, (repository) => restore(repository, version, target, request));
+    if (!targetFormat && !result.parts && result.format === "qcow2") noticeDefaultFormat(target, "-O", job, "qcow2");
     if (flags.output === "json") {
       printJson(result);
       return 0;

@@ -15,6 +15,7 @@ import {
   restore,
   verifyRepository,
 } from "../../../src/repository.js";
+import { partNameOf } from "../../../tools/backup/request.js";
 import { ControlClient } from "../../../tools/control/client.js";
 import { closing, openDisk } from "../../../tools/open/open.js";
 import { prepareOverlay } from "../../../tools/repository-disk/overlay.js";
@@ -47,6 +48,17 @@ test("each disk of a machine restores, while disks come, go and change, and the 
     }),
     { numRuns: 20 },
   );
+});
+
+test.for([
+  "vms/root.qcow2",
+  "root@monday.qcow2",
+  "root.VMDK",
+  "root.avhdx",
+  "root.raw.xz",
+  "https://user:secret@example.org/vms/root.qcow2.zst?signature=a/b",
+])("the part for %s is called root", (path) => {
+  expect(partNameOf(path, "disk")).toBe("root");
 });
 
 test("a running machine is one version, each disk incremental, and comes back into a folder", async () => {
