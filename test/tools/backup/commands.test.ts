@@ -61,7 +61,9 @@ test("the repo commands handle backups and published images alike", async () => 
   await svd(["restore", "-O", "raw", repo, "golden", at("golden")]);
   expectSameBytes(readFileSync(at("golden")), content);
   await expectRefusal(["restore", repo, "a", at("golden")], "already exists");
-  expect((await attemptSvd(["restore", repo, "a", at("a.vmdk")])).stderr).toContain("a qcow2 image, in spite of");
+  expect((await attemptSvd(["restore", repo, "a", scratch()("a.vmdk")])).stderr).toContain(
+    "a qcow2 image, in spite of",
+  );
 
   await expectRefusal(["repo", "forget", repo, "a"], "not clear which versions");
   await expectRefusal(["repo", "forget", repo, "a", "--keep-last", "0"], "keep nothing");
