@@ -58,7 +58,8 @@ const GUIDES = {
       await makeLayers((name) => at("uploads", name), "base.qcow2", "disk.qcow2");
     },
   },
-  "docs/backups.md": { layers: ["monday.qcow2"], same: ["web1.qcow2", "web1.raw"], given: s3Environment },
+  "docs/backups.md": { layers: ["monday.qcow2"], same: ["web1.qcow2", "web1.raw"] },
+  "docs/repositories.md": { layers: ["web1.qcow2"], given: s3Environment },
   "docs/boot-from-repository.md": {
     layers: ["debian.qcow2"],
     same: ["vm.qcow2"],
