@@ -3,7 +3,7 @@ import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { cpSync, existsSync, mkdirSync, realpathSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { guestArguments, makeGuestRoot } from "../../test/support/guest.js";
+import { checkpointableGuest, makeGuestRoot, makeVirtioInitrd } from "../../test/support/guest.js";
 
 const WARM = "echo $$ > /dev/warm; read line < /dev/never";
 const python = (code: string): string =>
@@ -37,13 +37,12 @@ mount -t devtmpfs dev /dev; mkfifo /dev/never
 sh /workloads/$workload &
 until [ -s /dev/warm ]; do sleep 0.2; done
 echo "is warm."
-sh /svd-regions $(cat /dev/warm); echo "is mapped."
-wait`;
+while read line; do eval "$line"; echo Done.; done < /dev/console`;
 
 const output = (command: string, ...args: string[]): string => execFileSync(command, args, { encoding: "utf8" }).trim();
 
 /** Returns the raw image. The runtimes are the host's. */
-export function makeRoot(folder: string): string {
+function makeRoot(folder: string): string {
   const [root, image] = [join(folder, "root"), join(folder, "root.raw")];
   if (existsSync(image)) return image;
   const add = (from: string, to = from): void => cpSync(realpathSync(from), join(root, to), { recursive: true });
@@ -57,53 +56,70 @@ export function makeRoot(folder: string): string {
   for (const name of ["workloads", "usr/lib/python3"]) mkdirSync(join(root, name), { recursive: true });
   output("sh", "-c", `cat ${library}/[a-c]*.py > ${root}/usr/lib/python3/text`);
   for (const [name, script] of Object.entries(WORKLOADS)) writeFileSync(join(root, "workloads", name), script);
+  makeVirtioInitrd(folder);
   makeGuestRoot(root, image, INIT, "320M");
   return image;
 }
 
-/** All but the memory. */
-export function machine(workload: string, drive: string): string[] {
-  return guestArguments(drive).map((word) => (word.startsWith("console=") ? `${word} workload=${workload}` : word));
+export interface Console {
+  /** Waits for `text`, and returns all that has been printed. */
+  until(text: string): Promise<string>;
+  type(line: string): void;
+  stop(): Promise<unknown>;
 }
 
-export function memoryArguments(path: string): string[] {
-  return [
-    "-object",
-    `memory-backend-file,id=ram,size=256M,mem-path=${path},share=on`,
-    "-machine",
-    "memory-backend=ram",
-  ];
-}
-
-export function boot(args: string[]): { until(text: string): Promise<string>; kill(): Promise<unknown> } {
-  const qemu = spawn("qemu-system-x86_64", args, { stdio: ["ignore", "pipe", "inherit"] });
-  const exited = once(qemu, "exit");
-  let console = "";
-  qemu.stdout.on("data", (data) => {
-    console += data;
-  });
+/** Starts QEMU, or svd on it. */
+export function launch([program, ...words]: string[], cwd?: string): Console {
+  const child = spawn(program, words, { cwd });
+  const exited = once(child, "exit");
+  let printed = "";
+  for (const stream of [child.stdout, child.stderr]) {
+    stream.on("data", (data) => {
+      printed += data;
+    });
+  }
   return {
     async until(text) {
-      while (!console.includes(text)) {
-        await Promise.race([once(qemu.stdout, "data"), exited]);
-        if (qemu.exitCode !== null) throw new Error(`the guest has ended:\n${console}`);
+      while (!printed.includes(text)) {
+        await Promise.race([once(child.stdout, "data"), exited]);
+        if (child.exitCode !== null || child.signalCode) throw new Error(`${program} has ended:\n${printed}`);
       }
-      return console;
+      return printed;
     },
-    kill() {
-      qemu.kill("SIGKILL");
+    type: (line) => void child.stdin.write(`${line}\n`),
+    stop() {
+      child.kill();
       return exited;
     },
   };
 }
 
-/** Leaves NAME.mem and NAME.regions, unless they are there. */
-export async function makeImage(folder: string, root: string, workload: string): Promise<void> {
-  const path = join(folder, workload);
-  if (existsSync(`${path}.mem`)) return;
-  writeFileSync(`${path}.part`, "");
-  const guest = boot([...machine(workload, `format=raw,snapshot=on,file=${root}`), ...memoryArguments(`${path}.part`)]);
-  const text = await guest.until("is mapped.").finally(guest.kill);
-  writeFileSync(`${path}.regions`, text.slice(text.indexOf("svd regions 1"), text.indexOf("is mapped.")));
-  renameSync(`${path}.part`, `${path}.mem`);
+export function qemuCommand(
+  folder: string,
+  workload: string,
+  memoryPath: string,
+  disk: Parameters<typeof checkpointableGuest>[2],
+): string[] {
+  return [
+    "qemu-system-x86_64",
+    ...checkpointableGuest(join(folder, "initrd"), memoryPath, disk, `workload=${workload}`),
+  ];
+}
+
+/** Leaves root.raw, initrd, and NAME.mem and NAME.regions for each workload, unless they are there. */
+export async function makeGuests(folder: string): Promise<void> {
+  const drive = `format=raw,snapshot=on,file=${makeRoot(folder)}`;
+  for (const workload of Object.keys(WORKLOADS)) {
+    const path = join(folder, workload);
+    if (existsSync(`${path}.mem`)) continue;
+    writeFileSync(`${path}.part`, "");
+    const guest = launch(qemuCommand(folder, workload, `${path}.part`, { drive }));
+    await guest.until("is warm.");
+    guest.type("sh /svd-regions $(cat /dev/warm)");
+    const text = await guest.until("Done.").finally(guest.stop);
+    writeFileSync(`${path}.regions`, text.slice(text.indexOf("svd regions 1"), text.indexOf("Done.")));
+    // The sparse files are a baseline, so they are made as small as they can be.
+    execFileSync("fallocate", ["--dig-holes", `${path}.part`]);
+    renameSync(`${path}.part`, `${path}.mem`);
+  }
 }

@@ -60,6 +60,26 @@ export function vhostGuestArguments(initrd: string, ...sockets: string[]): strin
   ];
 }
 
+/**
+ * Arguments for a guest that can be checkpointed. Its disk is a vhost-user `socket`, or a `drive` as for `guestArguments`.
+ * `words` go to the kernel.
+ */
+export function checkpointableGuest(
+  initrd: string,
+  memoryPath: string,
+  disk: { socket: string } | { drive: string },
+  ...words: string[]
+): string[] {
+  return [
+    ...["-m", "256", "-object", `memory-backend-file,id=ram,size=256M,mem-path=${memoryPath},share=on`],
+    ...["-machine", "memory-backend=ram", "-nographic", "-no-reboot", "-nic", "none", "-kernel", KERNEL],
+    ...["-initrd", initrd, "-append", ["console=ttyS0 quiet panic=-1", ...words].join(" ")],
+    ...("socket" in disk
+      ? ["-chardev", `socket,id=disk,path=${disk.socket}`, "-device", "vhost-user-blk-pci,chardev=disk"]
+      : ["-drive", `if=virtio,${disk.drive}`]),
+  ];
+}
+
 /** A text file from a raw ext4 image. */
 export function readGuestFile(image: string, path: string): string {
   return execFileSync("/sbin/debugfs", ["-R", `cat ${path}`, image], { encoding: "utf8", stdio: "pipe" });

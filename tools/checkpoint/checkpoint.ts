@@ -6,12 +6,14 @@ import { type BackupResult, checkNames } from "../../repository/backup/create.js
 import { MEMORY_PART } from "../../repository/backup/manifest.js";
 import type { BackupSource } from "../../repository/backup/source.js";
 import type { Repository } from "../../repository/repository.js";
+import { openVersion } from "../../repository/versions.js";
 import { storeImages } from "../backup/backup.js";
 import { onceUnlocked } from "../backup/live.js";
 import type { Image } from "../backup/request.js";
 import { allData, readableOf } from "../backup/sources.js";
 import { createTemporaryFile } from "../import/spool.js";
 import type { SourceOptions } from "../open/open.js";
+import { parseBackingName } from "../repository-disk/open.js";
 import { type MemoryOptions, memorySource } from "./backup-memory.js";
 import { saveDeviceState, updateCopy } from "./capture.js";
 import { DESCRIPTION_PART, type Description, encodeDescription, STATE_PART } from "./description.js";
@@ -30,9 +32,13 @@ export interface RunningMachine {
   disks: Record<string, string>;
 }
 
-export interface CheckpointOptions extends MemoryOptions, Pick<SourceOptions, "followUrls" | "openRemote"> {
+export interface CheckpointOptions extends MemoryOptions {
   /** The control socket of the server that has the disks. Default: each disk's server is looked for. */
   control?: string;
+  /** @internal Default: the base of an overlay is looked for in the repository that takes the checkpoint. */
+  openRemote?: SourceOptions["openRemote"];
+  /** @internal */
+  followUrls?: boolean;
 }
 
 export interface CheckpointResult extends BackupResult {
@@ -107,8 +113,9 @@ export async function checkpoint(
       { disk: stateBytes, part: { name: STATE_PART, kind: "file" } },
       { disk: readableOf(encodeDescription(description)), part: { name: DESCRIPTION_PART, kind: "file" } },
     ];
+    const { openRemote = (name) => openVersion(repository, parseBackingName(name).version) } = options;
     const store = (): Promise<BackupResult> =>
-      storeImages(images, parts, repository, { ...options, time }, storeMemory);
+      storeImages(images, parts, repository, { ...options, openRemote, time }, storeMemory);
     return { ...(await onceUnlocked(store, options)), pauseSeconds };
   } finally {
     qmp.close();

@@ -55,6 +55,11 @@ export async function whilePaused(qmp: Qmp, capture: () => Promise<void>): Promi
     const hint = status === "postmigrate" ? "QEMU saves a paused machine only once. Send it cont first." : undefined;
     throw new SvdError("CONFLICT", `the machine is not running, but in the state ${status}`, { file: qmp.path, hint });
   }
+  const [blocker] = (await qmp.execute<{ "blocked-reasons"?: string[] }>("query-migrate"))["blocked-reasons"] ?? [];
+  if (blocker) {
+    const hint = "A checkpoint takes only devices that QEMU can migrate, such as virtio-blk.";
+    throw new SvdError("UNSUPPORTED", `QEMU cannot save this machine (${blocker})`, { file: qmp.path, hint });
+  }
   const listed = await qmp.execute<{ capability: string; state: boolean }[]>("query-migrate-capabilities");
   const enabled = listed.flatMap(({ capability, state }) => (state ? capability : []));
   const setTo = (state: boolean) => Object.fromEntries(enabled.map((capability) => [capability, state]));

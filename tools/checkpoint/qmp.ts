@@ -31,7 +31,9 @@ export class Qmp {
   private constructor(readonly path: string) {
     // Node would take a bare number for a port.
     this.#socket = connect({ path: path.replace(/^(?=\d+$)/, "./") }).setEncoding("utf8");
-    this.#socket.on("error", (error) => this.#fail(toSvdError(error, path)));
+    const onError = (error: Error): void => this.#fail(toSvdError(error, path));
+    // From then on an error is only a way of closing.
+    this.#socket.on("error", onError).on("connect", () => this.#socket.off("error", onError).on("error", () => {}));
     this.#socket.on("close", () => this.#fail(this.#error("UNAVAILABLE", "QEMU has closed the connection")));
     this.#socket.on("data", (text: string) => this.#receive(text));
   }

@@ -6,7 +6,7 @@ import type { Image } from "../backup/request.js";
 import { ControlClient } from "../control/client.js";
 import { findServer } from "../control/find.js";
 import { freeName } from "../history/links.js";
-import { timeName } from "../history/names.js";
+import { backupName } from "../history/names.js";
 import { attachmentsOf, leadsTo } from "./attachments.js";
 import type { Description } from "./description.js";
 import type { Qmp } from "./qmp.js";
@@ -15,7 +15,6 @@ export interface ServedDisk {
   description: Description["disks"][number];
   top: string;
   server: ControlClient;
-  serverPid: number;
 }
 
 async function serverOf(path: string, control: string | undefined, signal?: AbortSignal): Promise<ControlClient> {
@@ -57,7 +56,7 @@ export async function findDisks(
     }
     unclaimed.delete(attachment);
     const description = { name, ...attachment.address, exportName: served.name };
-    found.push({ description, top: served.top, server, serverPid: pid });
+    found.push({ description, top: served.top, server });
   }
   const missed = [...unclaimed].find(({ writable }) => writable);
   if (!missed) return found;
@@ -67,18 +66,14 @@ export async function findDisks(
   });
 }
 
-/** The guest is paused, so the servers need not agree on an instant. The snapshots stay. */
+/** The guest is paused, so the servers need not agree on an instant. The snapshots stay, as a backup's do. */
 export async function freezeDisks(disks: ServedDisk[], time: Date, signal: AbortSignal): Promise<Image[]> {
   const tops = disks.map(({ top }) => top);
-  const name = freeName(tops, `checkpoint-${timeName(time)}`);
+  const name = freeName(tops, backupName(time));
   const images: Image[] = [];
-  for (const pid of new Set(disks.map(({ serverPid }) => serverPid))) {
-    const own = disks.filter(({ serverPid }) => serverPid === pid);
-    const requests = own.map(({ top }) => ({ image: top }));
-    const taken = await own[0].server.takeSnapshot(requests, { name, signal });
-    for (const [at, { frozen, frozenFormat }] of taken.disks.entries()) {
-      images[disks.indexOf(own[at])] = { name: own[at].description.name, source: frozen, frozenFormat };
-    }
+  for (const { server, top, description } of disks) {
+    const [{ frozen, frozenFormat }] = (await server.takeSnapshot([{ image: top }], { name, signal })).disks;
+    images.push({ name: description.name, source: frozen, frozenFormat });
   }
   return images;
 }
