@@ -64,14 +64,18 @@ test("kill -9 under fio, again and again, leaves leaks at worst and everything t
 
     const check = await attempt("qemu-img", ["check", top]);
     expect([0, 3], check.stderr).toContain(check.code);
-    const after = await closing(await openDisk(top, { readOnly: true }), readDisk);
-    expectSameBytes(after, await qemu.read(top));
-    expect(ledger.firstWrongSector(after, 0)).toBeUndefined();
-    for (let offset = LEDGER_BYTES; offset < SIZE; offset += BLOCK) {
-      const block = after.subarray(offset, offset + BLOCK);
-      const isOneOf = (...allowed) => allowed.some((bytes) => bytes.equals(block));
-      if (isOneOf(before.subarray(offset, offset + BLOCK), fioBlock(offset), Buffer.alloc(BLOCK))) continue;
-      expect.fail(`the block at ${offset} holds what nobody wrote there`);
+    // Once as QEMU finds it, and once after a writer has replayed the recovery log.
+    let after = before;
+    for (const readOnly of [true, false]) {
+      after = await closing(await openDisk(top, { readOnly }), readDisk);
+      expectSameBytes(after, await qemu.read(top));
+      expect(ledger.firstWrongSector(after, 0)).toBeUndefined();
+      for (let offset = LEDGER_BYTES; offset < SIZE; offset += BLOCK) {
+        const block = after.subarray(offset, offset + BLOCK);
+        const isOneOf = (...allowed) => allowed.some((bytes) => bytes.equals(block));
+        if (isOneOf(before.subarray(offset, offset + BLOCK), fioBlock(offset), Buffer.alloc(BLOCK))) continue;
+        expect.fail(`the block at ${offset} holds what nobody wrote there`);
+      }
     }
     before = after;
     if (kill % 2 === 0) {
