@@ -71,10 +71,9 @@ test("backup and publish open an overlay's base with --key-file, and report in t
   const published = await json("publish --key-file key --name base base r");
   const server = await startDaemon(at, ..."--key-file key --repo r --overlay vm base".split(" "));
   const [status] = (await json("status --control ctl.sock")).exports;
-  const locked = await attemptSvd("backup --key-file key --name vm vm r".split(" "), { cwd: at() });
-  expect(locked.stderr).toMatch(/vm: the image is locked.*give its socket with --control/s);
-  await server.stop();
   const stored = await json("backup --key-file key --name vm vm r");
+  await server.stop();
+  expect(await json("backup --key-file key --name other vm r")).toMatchObject({ sizeBytes: 4 << 20 });
   const { disks, images } = await json("repo stats --key-file key r");
 
   for (const result of [published, stored, status]) expect(result.sizeBytes).toBe(4 << 20);
