@@ -29,7 +29,9 @@ export async function startQemuReader() {
     const node = { "node-name": "image" };
     await ask("blockdev-add", { ...node, driver, "read-only": true, file: { driver: "file", filename } });
     await ask("block-export-add", { ...node, type: "nbd", id: "export" });
-    const content = await closing(await connectNbd(`nbd+unix:///image?socket=${socket}`, { readOnly: true }), readDisk);
+    // A long run may be suspended at any point.
+    const disk = await connectNbd(`nbd+unix:///image?socket=${socket}`, { readOnly: true, timeoutMs: 3_600_000 });
+    const content = await closing(disk, readDisk);
     await Promise.all([once(heard, "BLOCK_EXPORT_DELETED"), ask("block-export-del", { id: "export", mode: "hard" })]);
     await ask("blockdev-del", node);
     return content;
