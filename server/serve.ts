@@ -108,6 +108,8 @@ export async function startServer(
     if (!options.threadsOnly) await useIoUring();
     for await (const request of requests) await exports.add(request);
     const addresses = addressesOf(options, exports.all());
+    // Not those of the state file: what a server has accepted must not keep it from starting again.
+    if (options.snapshots) (await import("./control/schedule.js")).checkCovered(exports.all());
     // Before anyone can connect, or a guest that comes back would be told that its export is gone.
     if (state) {
       const daemon = new (await import("./control/daemon.js")).Daemon(exports);

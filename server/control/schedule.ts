@@ -1,4 +1,5 @@
 // Continuous protection: a snapshot of every disk that has changed, at a steady pace, and then its retention rules.
+import { fstatSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Chain } from "../../driver/chain/chain.js";
 import { SvdError, toSvdError } from "../../format/error.js";
@@ -15,7 +16,28 @@ const LONGEST_SECONDS = 24 * 86_400;
 /** Each prune rewrites the index. So while snapshots keep coming, it rests this many times as long as it took. */
 const REST_FOR_PRUNE = 5;
 
+/** Time for a guest to come back, before a snapshot that fell due while its server was down. */
+const SETTLING_MS = 60_000;
+
 const hasChanged = ({ top }: Chain): boolean => top.format === "qcow2" && (top.tables?.l1.size ?? 0) > 0;
+
+/**
+ * How long a server that has just started waits for its first snapshots. A top is born at a snapshot, so that says when
+ * the next is due: counted from the start, a server that is restarted daily would never take a daily one.
+ */
+export function firstWaitMs(chains: readonly Chain[], everyMs: number): number {
+  const ages = chains.map(({ top }) => (top.file ? Date.now() - fstatSync(top.file.descriptor.fd).birthtimeMs : 0));
+  return Math.min(everyMs, Math.max(SETTLING_MS, everyMs - Math.max(0, ...ages)));
+}
+
+/** Refuses a schedule that could not cover the exports that it was given along with. */
+export function checkCovered(exports: readonly Served[]): void {
+  const chains = exports.flatMap((served) => writableChainOf(served) ?? []);
+  if (chains.length === 0 && exports.length > 0) {
+    throw new SvdError("INVALID_ARGUMENT", "no export is a writable image file, so none can have snapshots");
+  }
+  for (const chain of chains) keeperOfName(chain);
+}
 
 export class Scheduler {
   readonly #daemon: Daemon;
@@ -37,11 +59,6 @@ export class Scheduler {
     this.#daemon = daemon;
     this.#schedule = schedule;
     this.#rules = rulesIn(schedule);
-    const disks = this.#disks();
-    if (disks.length === 0 && daemon.exports.all().length > 0) {
-      throw new SvdError("INVALID_ARGUMENT", "no export is a writable image file, so none can have snapshots");
-    }
-    for (const { chain } of disks) keeperOfName(chain);
     this.#running = this.#run();
   }
 
@@ -54,14 +71,25 @@ export class Scheduler {
   #disks(): { served: Served; chain: Chain }[] {
     return this.#daemon.exports.all().flatMap((served) => {
       const chain = writableChainOf(served);
-      return chain ? [{ served, chain }] : [];
+      if (chain?.top.format === "qcow2") return [{ served, chain }];
+      try {
+        if (chain) keeperOfName(chain);
+      } catch (error) {
+        this.#report(served, `export "${served.request.name}" gets no scheduled snapshots`, error);
+      }
+      return [];
     });
   }
 
   async #run(): Promise<void> {
     const { signal } = this.#stop;
     const everyMs = 1000 * this.#schedule.everySeconds;
-    for (let dueAt = performance.now() + everyMs; ; dueAt = Math.max(dueAt + everyMs, performance.now())) {
+    const chains = this.#disks().map(({ chain }) => chain);
+    for (
+      let dueAt = performance.now() + firstWaitMs(chains, everyMs);
+      ;
+      dueAt = Math.max(dueAt + everyMs, performance.now())
+    ) {
       await sleep(Math.max(0, dueAt - performance.now()), undefined, { signal }).catch(() => {});
       if (signal.aborted) return;
       const changed = this.#disks().flatMap(({ served, chain }) => (hasChanged(chain) ? [served] : []));

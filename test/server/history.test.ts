@@ -1,12 +1,14 @@
 // Snapshots, prunes and resizes of disks that are being served.
-import { chmodSync, chownSync } from "node:fs";
+import { chmodSync, chownSync, statSync } from "node:fs";
 import { createServer } from "node:net";
 import { createInterface } from "node:readline";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { MiB } from "../../format/units.js";
+import { firstWaitMs } from "../../server/control/schedule.js";
 import { create, history, prune, resize, rollback, takeSnapshot } from "../../src/index.js";
 import { controlAddressOf } from "../../tools/control/address.js";
+import { closing, openChain } from "../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../support/bytes.js";
 import { readExport, startDaemonHere, withClient, writeExport } from "../support/daemon.js";
 import { diskWith, expectHistory, filesIn, namesOf, scribble } from "../support/history.js";
@@ -192,6 +194,42 @@ test("a schedule snapshots only disks that have changed, and thins out only its 
   expect(stderr.match(/guest agent failed/g)).toHaveLength(1);
   await expectHistory(disk, names);
   expect(await namesOf(at("idle.qcow2"))).toEqual([]);
+});
+
+test("a schedule takes in the exports of a state file, and none of them keeps the server from starting again", async () => {
+  const at = scratch();
+  const disk = await diskWith(at, ["a"]);
+  await create(at("plain.raw"), { format: "raw", size: MiB });
+  const restart = async (server, everySeconds) => {
+    await server?.close();
+    const notices = [];
+    const options = { statePath: at("state"), snapshots: { everySeconds }, onNotice: (text) => notices.push(text) };
+    return { ...(await startDaemonHere(at, {}, options)), notices };
+  };
+  let server = await restart(undefined, 3600);
+  await server.control.addExport({ name: "old", image: at("vm@a.qcow2"), readOnly: true });
+  server = await restart(server, 3600);
+  await server.control.addExport({ name: "plain", image: at("plain.raw"), format: "raw" });
+  await server.control.addExport({ name: "vm", image: disk.image });
+  server = await restart(server, 0.01);
+  await eventually(async () => expect((await server.control.status()).counters.snapshots).toBe(1));
+  expectSameBytes(await qemu.read((await history(disk.image))[1].file), disk.now);
+  expect(server.notices).toEqual([expect.stringMatching(/"plain" gets no scheduled snapshots: .*raw image/)]);
+});
+
+test("a restart does not put the next scheduled snapshot off", async () => {
+  const [{ image }, HOUR_MS] = [await diskWith(scratch(), ["a"]), 3_600_000];
+  const takenAt = statSync(image).birthtimeMs;
+  const clock = vi.spyOn(Date, "now");
+  onTestFinished(() => clock.mockRestore());
+  await closing(await openChain(image), async (chain) => {
+    const minutesToWait = (hoursLater, everyHours) => {
+      clock.mockReturnValue(takenAt + hoursLater * HOUR_MS);
+      return Math.round(firstWaitMs([chain], everyHours * HOUR_MS) / 60_000);
+    };
+    expect([0, 23, 30, -5].map((hoursLater) => minutesToWait(hoursLater, 24))).toEqual([1440, 60, 1, 1440]);
+    expect(minutesToWait(1, 0.001)).toBe(0);
+  });
 });
 
 test.for([
