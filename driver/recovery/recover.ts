@@ -1,6 +1,7 @@
 // What opening a chain does about the logs of a writer that died.
 import { rmSync } from "node:fs";
 import { SvdError, toSvdError } from "../../format/error.js";
+import { readLayerRecord } from "../../format/svd/layer-record.js";
 import type { LayerPool } from "../chain/layer-pool.js";
 import { freeze, openWriter } from "../chain/layer-writer.js";
 import type { Link } from "../chain/open-links.js";
@@ -15,12 +16,27 @@ const LOST = "writes since the last flush may be lost";
 const isMarked = (layer: Link["layer"]): layer is Qcow2Layer =>
   layer.format === "qcow2" && layer.isLogged && !layer.file.isDevice;
 
-function tellIfPending({ file }: Qcow2Layer, { kind }: Verdict, onNotice: OnNotice): void {
-  if ((kind !== "pending" && kind !== "foreign") || isBeingWritten(file.descriptor.fd)) return;
-  onNotice?.(
-    `${file.name}: recovery is pending: its server died, and the writes since the last flush do not show yet. ` +
-      "Start the server again, or run svd check -r leaks on the top",
-  );
+const PENDING = "recovery is pending: its server died, and the writes since the last flush do not show yet";
+const WITH_THE_TOP = "Start the server again, or run svd check -r leaks on the top";
+
+const isPending = ({ file }: Qcow2Layer, { kind }: Verdict): boolean =>
+  (kind === "pending" || kind === "foreign") && !isBeingWritten(file.descriptor.fd);
+
+const isOfSession = (verdict: Verdict, session: Buffer | undefined): boolean =>
+  session !== undefined && verdict.session?.equals(session) === true;
+
+/** For a layer that the top was put on afterwards, so that recovering the top does nothing for it. */
+const adviceFor = ({ path }: Verdict): string =>
+  `Run svd check -r leaks on this file, which changes what the layers above it read; or delete ${path} to give them up`;
+
+/** For a job that is about to write to a layer below `top`, which would make that layer's log void. */
+export function refuseIfPending(layer: Qcow2Layer, top: Link["layer"]): void {
+  const verdict = judgeLog(layer);
+  const session = top.format === "qcow2" ? top.log?.identity.session : undefined;
+  // The log of a snapshot, or of this server, is that of a merge that failed, and holds only copies.
+  if (readLayerRecord(layer.header).frozenAtMs > 0 || isOfSession(verdict, session)) return;
+  if (!isPending(layer, verdict)) return;
+  throw new SvdError("CONFLICT", PENDING, { file: layer.file.name, hint: `${adviceFor(verdict)}.` });
 }
 
 /** Removes a log that is not to be replayed. */
@@ -65,8 +81,9 @@ async function recover(links: readonly Link[], top: Qcow2Layer, pool: LayerPool,
   for (const { layer } of links.slice(0, -1)) {
     if (!isMarked(layer)) continue;
     const below = judgeLog(layer);
-    if (!verdict.session || !below.session?.equals(verdict.session)) tellIfPending(layer, below, onNotice);
-    else if (below.kind === "pending" && verdict.kind === "pending") await recoverBelow(layer, below, pool);
+    if (!isOfSession(below, verdict.session)) {
+      if (isPending(layer, below)) onNotice?.(`${layer.file.name}: ${PENDING}. ${adviceFor(below)}`);
+    } else if (below.kind === "pending" && verdict.kind === "pending") await recoverBelow(layer, below, pool);
     else drop(layer, below, onNotice);
   }
   if (verdict.kind === "pending") {
@@ -81,5 +98,12 @@ async function recover(links: readonly Link[], top: Qcow2Layer, pool: LayerPool,
 export async function attendToLogs(links: readonly Link[], pool: LayerPool, onNotice: OnNotice): Promise<void> {
   const top = links[links.length - 1].layer;
   if (top.format === "qcow2" && top.file.writable && !top.file.isDevice) return recover(links, top, pool, onNotice);
-  for (const { layer } of links) if (isMarked(layer)) tellIfPending(layer, judgeLog(layer), onNotice);
+  const ofTop = isMarked(top) ? judgeLog(top) : undefined;
+  for (const { layer } of links) {
+    if (!isMarked(layer)) continue;
+    const verdict = judgeLog(layer);
+    const goesWithTop = layer === top || ofTop?.kind === "foreign" || isOfSession(verdict, ofTop?.session);
+    const advice = goesWithTop ? WITH_THE_TOP : adviceFor(verdict);
+    if (isPending(layer, verdict)) onNotice?.(`${layer.file.name}: ${PENDING}. ${advice}`);
+  }
 }

@@ -144,6 +144,9 @@ export class ChainEdit implements Paced {
     checkInPlace(this.links[position]);
     // Most likely a chmod, but a write whose mtime was put back looks the same, and old tables would spoil the file.
     if (layer.format === "qcow2" && layer.file.isTouched()) await this.#shape.pause(() => layer.reread());
+    if (layer.format === "qcow2" && layer.isLogged) {
+      (await import("../recovery/recover.js")).refuseIfPending(layer, this.#shape.writer.layer);
+    }
     const writer = await thaw(layer);
     this.#thawed.set(layer, writer);
     return writer;

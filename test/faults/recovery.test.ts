@@ -6,7 +6,18 @@ import { openBitmap } from "../../driver/chain/dirty-bitmaps.js";
 import { settleAll } from "../../driver/job.js";
 import { SLOT } from "../../format/svd/recovery-log.js";
 import { KiB, MiB } from "../../format/units.js";
-import { check, create, openDisk, prune, snapshot, stream, takeSnapshot } from "../../src/index.js";
+import {
+  check,
+  commit,
+  create,
+  drop,
+  openDisk,
+  prune,
+  rollback,
+  snapshot,
+  stream,
+  takeSnapshot,
+} from "../../src/index.js";
 import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { attempt, attemptSvd, svd } from "../support/process.js";
@@ -150,6 +161,11 @@ async function crashed({ prepare, life, failing } = {}) {
   return { at, flushed, all, notices, reopen, log: at(logsIn(at)[0]) };
 }
 
+async function onBase(at) {
+  fs.renameSync(at("vm"), at("base"));
+  await qemu.create(at("vm"), { backing: "base" });
+}
+
 function editLog(path, position, bytes) {
   const fd = fs.openSync(path, "r+");
   fs.writeSync(fd, bytes, 0, bytes.length, position);
@@ -171,14 +187,19 @@ test("a reader says that recovery is pending and changes nothing; a writer recov
   expectSameBytes(await qemu.read(at("vm")), all);
 });
 
-test.for(["info vm", "check vm", "map vm", "convert vm copy", "compare vm vm", "create -b vm -F qcow2 -f qcow2 new"])(
-  "svd %s says that recovery is pending",
-  async (line) => {
-    const { at } = await crashed();
-    expect((await attemptSvd(line.split(" "), { cwd: at() })).stderr).toMatch(/vm: recovery is pending/);
-    expect(logsIn(at)).toHaveLength(1);
-  },
-);
+test.for([
+  "info vm",
+  "check vm",
+  "map vm",
+  "convert vm copy",
+  "compare vm vm",
+  "create -b vm -F qcow2 -f qcow2 new",
+  "tree",
+])("svd %s says that recovery is pending", async (line) => {
+  const { at } = await crashed();
+  expect((await attemptSvd(line.split(" "), { cwd: at() })).stderr).toMatch(/vm: recovery is pending/);
+  expect(logsIn(at)).toHaveLength(1);
+});
 
 test.for([
   "check -r leaks vm",
@@ -187,6 +208,8 @@ test.for([
   "bitmap --add vm b",
   "snapshot -c inner vm",
   "snapshot vm next",
+  "snapshot vm --name a",
+  "prune vm --keep-last 1",
   "index --remove vm",
   "rebase -u -b  vm",
 ])("svd %s recovers first", async (line) => {
@@ -247,7 +270,33 @@ test("nor under an overlay that another program has put on the image since", asy
   await dieAt(NEVER, () => openServed(at("new")));
   const notices = [];
   expectSameBytes(await contentOf(at("new"), { onNotice: (text) => notices.push(text) }), flushed);
-  expect(notices[0]).toMatch(/vm: recovery is pending/);
+  expect(notices[0]).toMatch(/vm: recovery is pending.*check -r leaks on this file/);
+});
+
+test.for([
+  ["commit", (at) => commit(at("new"))],
+  ["drop", (at) => drop(at("base"), at("new"))],
+])("a %s does not write to a lower layer whose recovery is pending", async ([, merge]) => {
+  const { at, all } = await crashed({ prepare: onBase });
+  await qemu.create(at("new"), { backing: "vm" });
+  await expect(merge(at)).rejects.toThrow("vm: recovery is pending");
+  await check(at("vm"), { repair: "leaks" });
+  await merge(at);
+  expectSameBytes(await qemu.read(at("new")), all);
+});
+
+test.for(["whole", "broken"])("a rollback after a crash keeps the last writes to a chain that is %s", async (state) => {
+  const prepare = async (at) => {
+    for (const name of ["a", "b"]) await takeSnapshot(at("vm"), { name });
+  };
+  const { at, all } = await crashed({ prepare });
+  if (state === "broken") fs.renameSync(at("vm@b"), at("away"));
+  const { leftBehind } = await rollback(at("vm"), "a");
+  expectSameBytes(await qemu.read(at("vm")), Buffer.alloc(SIZE));
+  if (state === "broken") fs.renameSync(at("away"), at("vm@b"));
+  await rollback(at("vm"), leftBehind);
+  expectSameBytes(await qemu.read(at("vm")), all);
+  expect(logsIn(at)).toEqual([]);
 });
 
 test.for([

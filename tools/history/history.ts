@@ -1,3 +1,5 @@
+import { HostFile } from "../../driver/host/file.js";
+import { isBeingWritten } from "../../driver/host/image-lock.js";
 import { countChangedBytes } from "../../driver/qcow2/record.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
 import { openBareLayer } from "../open/edit-qcow2.js";
@@ -23,6 +25,19 @@ async function changedBytesOf({ image, path }: Past): Promise<number> {
   return frozenAtMs > 0 ? changedBytes : closing(await openBareLayer(path, "unlocked"), countChangedBytes);
 }
 
+function isBeingMerged({ path }: Past): boolean {
+  let file: HostFile | undefined;
+  try {
+    file = new HostFile(path, "unlocked");
+    return isBeingWritten(file.descriptor.fd);
+  } catch {
+    // It has just been, and has another name now.
+    return true;
+  } finally {
+    file?.close();
+  }
+}
+
 /** The named snapshots of a disk, oldest first. The disk may be in use, damaged or gone. */
 export async function history(image: string, options: SourceOptions = {}): Promise<Snapshot[]> {
   await tellIfSuperseded(image, options.onNotice);
@@ -35,6 +50,11 @@ export async function history(image: string, options: SourceOptions = {}): Promi
     const { name, time, path, abandoned, spent } = past;
     const parent = names.get(past.image.parent);
     names.set(past.image, spent ? parent : name);
+    if (spent && !isBeingMerged(past)) {
+      options.onNotice?.(
+        `${path}: its prune was cut short. Keep this file, and finish with: svd prune ${image} ${name}`,
+      );
+    }
     if (spent) continue;
     const changedBytes = await changedBytesOf(past).catch((error: Error) => options.onNotice?.(error.message) ?? 0);
     snapshots.push({ name, time: time.toISOString(), changedBytes, file: path, parent, abandoned });

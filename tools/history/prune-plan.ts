@@ -31,7 +31,10 @@ export function checkSelection(selection: Selection): Retention | undefined {
 
 function unwantedIn(folder: Folder, selection: Selection): Set<Past> {
   const rules = checkSelection(selection);
-  if (!rules) return new Set(selection.names?.map((name) => folder.named(name)));
+  // By its name, a prune that was cut short can be run again.
+  const named = (name: string): Past =>
+    folder.past.find((past) => past.spent && past.name === name) ?? folder.named(name);
+  if (!rules) return new Set(selection.names?.map(named));
   const whole = folder.past.filter(({ spent }) => !spent);
   // The latest backup may not have opened its snapshot yet.
   const ofEarlierBackups = new Set(whole.filter(({ name }) => isBackupName(name)).slice(0, -1));

@@ -36,12 +36,12 @@ async function plan(image: string, options: PruneOptions): Promise<{ folder: Fol
   return { folder, plan: planned };
 }
 
-function resultOf({ past }: Folder, { runs, held }: Plan): PruneResult {
+function resultOf({ past }: Folder, { runs, held }: Plan, { names = [] }: Selection): PruneResult {
   const removed = new Set(runs.flatMap(({ going }) => going).filter((each) => !held.has(each)));
-  const snapshots = past.filter(({ spent }) => !spent);
+  const snapshots = past.filter(({ spent, name }) => !spent || names.includes(name));
   return {
     removed: snapshots.filter((each) => removed.has(each)).map(({ name }) => name),
-    kept: snapshots.filter((each) => !removed.has(each)).map(({ name }) => name),
+    kept: snapshots.filter((each) => !removed.has(each) && !each.spent).map(({ name }) => name),
     held: snapshots.flatMap((each) => (held.has(each) ? { name: each.name, reason: String(held.get(each)) } : [])),
   };
 }
@@ -186,14 +186,14 @@ export async function prune(image: string | Disk, options: PruneOptions): Promis
   if (typeof image === "string" && options.dryRun) {
     await refuseSuperseded(image);
     const planned = await plan(image, options);
-    return resultOf(planned.folder, planned.plan);
+    return resultOf(planned.folder, planned.plan, options);
   }
   const here = (): Promise<PruneResult> =>
     withChainJob("prune", image, options, async (main) => {
       // In a step, so that no snapshot is half taken.
       const { folder, plan: planned } = await main.job.step(() => plan(main.chain.path, options));
       if (!options.dryRun) await new Pruner(main, folder, options).carryOut(planned);
-      return resultOf(folder, planned);
+      return resultOf(folder, planned, options);
     });
   if (typeof image !== "string") return here();
   return hereOrAtServer([image], options, here, async (server) => {

@@ -10,9 +10,10 @@ import { recordSnapshot } from "../../driver/qcow2/record.js";
 import type { Qcow2Writer } from "../../driver/qcow2/writer.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { BITMAP_FLAG } from "../../format/qcow2/bitmap.js";
+import { readLayerRecord } from "../../format/svd/layer-record.js";
 import { inheritedOptions } from "../new-image/header.js";
 import { makeImage } from "../new-image/make-image.js";
-import { closing, openChain, type SourceOptions } from "../open/open.js";
+import { closing, openChain, recoverImage, type SourceOptions } from "../open/open.js";
 import { refuseSuperseded } from "../snapshot/frozen.js";
 import { realPlace } from "../snapshot/top-note.js";
 import { Folder } from "./folder.js";
@@ -88,6 +89,9 @@ export async function rollback(image: string, name: string, options: SourceOptio
         if (former) await restartBitmaps(former, writer);
       });
     };
+    // A state that was left behind while its chain was broken could not be recovered then.
+    if (readLayerRecord(target.image.header).frozenAtMs === 0 && target.abandoned)
+      await recoverImage(target.path, options);
     const reading = { ...options, format: "qcow2", readOnly: true, quietIndex: true, pool: chain?.pool } as const;
     return closing(await openChain(target.path, reading), async (below) => {
       throwIfCancelled(options.signal);

@@ -9,7 +9,7 @@ import { fileId } from "../../driver/host/descriptor.js";
 import { HostFile } from "../../driver/host/file.js";
 import { type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { readHead } from "../../driver/qcow2/layer.js";
-import { toSvdError } from "../../format/error.js";
+import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { decodeName } from "../../format/file-name.js";
 import { probeFormat } from "../../format/probe.js";
 import { backingFormatOf } from "../../format/qcow2/header.js";
@@ -75,6 +75,10 @@ function listFiles(folder: string, { recursive, onNotice }: TreeOptions): string
         else if (entry.isFile() && !/^\.svd-.*\.part$/.test(entry.name)) files.push(path);
       }
     } catch (error) {
+      if (next === folder && errnoOf(error) === "ENOTDIR") {
+        const hint = "Name the folder that the images are in. For one chain: svd info --backing-chain";
+        throw new SvdError("NOT_FOUND", "is not a directory", { file: folder, hint });
+      }
       if (next === folder) throw toSvdError(error, folder);
       onNotice?.(toSvdError(error, next).message);
     }
@@ -111,7 +115,9 @@ async function findNodes(folder: string, options: TreeOptions): Promise<Node[]> 
     nodes.set(id, node);
     try {
       const opening = { format, confine, readOnly: true, forceShare: true, topOnly: true };
-      await closing(await openChain(path, opening), (chain) => survey(node, chain, signal));
+      // Of the notices, only that of a pending recovery is not in the report.
+      const telling = { onNotice, mayBeFrozen: true, quietIndex: true };
+      await closing(await openChain(path, { ...opening, ...telling }), (chain) => survey(node, chain, signal));
     } catch (error) {
       throwIfCancelled(signal);
       node.report.error = toSvdError(error).message.replace(`${path}: `, "");

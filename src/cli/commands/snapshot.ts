@@ -1,3 +1,4 @@
+import { extname } from "node:path";
 import { SvdError } from "../../../format/error.js";
 import type { ControlClient } from "../../../tools/control/client.js";
 import { hereOrAtServer, type ServedOptions } from "../../../tools/control/route.js";
@@ -61,8 +62,16 @@ export default defineCommand({
     }
     if (await runInternalSnapshot(invocation)) return 0;
     const options = servedOptions(flags, job);
-    if (!isNamed && operands.length > 1) await moveToNewTops(operands, options);
-    else {
+    if (!isNamed && operands.length > 1) {
+      await moveToNewTops(operands, options);
+      const [image, newTop] = operands;
+      // `rollback` and `prune` take a snapshot's name in that place.
+      if (operands.length === 2 && extname(image) !== "" && !/[./]/.test(newTop)) {
+        job.onNotice(
+          `${newTop} is the disk from now on, and ${image} must not change. A snapshot named ${newTop} takes --name ${newTop}`,
+        );
+      }
+    } else {
       const taken = await takeSnapshot(operands, { ...options, name, guestAgent });
       if (flags.output === "json") printJson(taken);
       else print(`Took the snapshot ${taken.name}.`);

@@ -77,6 +77,29 @@ test("two names still mean OLD NEW, and several disks need saying so", async () 
   expect(filesIn(at)).toHaveLength(4);
 });
 
+test("a snapshot's name in the place of a new file is remarked on", async () => {
+  const at = scratch();
+  await diskWith(at, []);
+  const { code, stderr } = await attemptSvd(["snapshot", "vm.qcow2", "nightly"], { cwd: at() });
+  expect([code, stderr]).toEqual([0, expect.stringMatching(/nightly is the disk from now on.*--name nightly/)]);
+});
+
+test("a prune that was cut short is told of, and can be run again by the same name", async () => {
+  const at = scratch();
+  const disk = await diskWith(at, ["a", "b"]);
+  const restore = replaceCall("rename", () => {
+    throw Object.assign(new Error("injected"), { code: "EIO" });
+  });
+  await expect(prune(disk.image, { names: ["a"] })).rejects.toThrow("input/output error");
+  restore();
+  const notices = [];
+  await history(disk.image, { onNotice: (text) => notices.push(text) });
+  expect(notices).toEqual([expect.stringMatching(/vm@a~.qcow2: its prune was cut short.*svd prune .*vm.qcow2 a$/)]);
+  expect(await prune(disk.image, { names: ["a"] })).toEqual({ removed: ["a"], kept: ["b"], held: [] });
+  expect(filesIn(at)).toEqual(["vm.qcow2", "vm@b.qcow2"]);
+  await expectHistory(disk, ["b"]);
+});
+
 test("a snapshot that cannot be taken says why, and leaves every disk as it was", async () => {
   const at = scratch();
   const disk = await diskWith(at, ["a"]);
