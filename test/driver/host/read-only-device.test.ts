@@ -8,7 +8,11 @@ import { scratch } from "../../support/scratch.js";
 vi.mock("node:fs", async (original) => {
   const fs = await original();
   const asDevice = { isFile: () => false, isBlockDevice: () => true };
-  return { ...fs, fstatSync: (...args) => Object.assign(fs.fstatSync(...args), asDevice) };
+  return {
+    ...fs,
+    fstatSync: (...args) => Object.assign(fs.fstatSync(...args), asDevice),
+    statSync: (path, options) => Object.assign(fs.statSync(path, options), path.endsWith("/device") && asDevice),
+  };
 });
 
 test.for([0, 1])("a device whose BLKROGET is %i opens for reading, and for writing only if that is 0", async (flag) => {
