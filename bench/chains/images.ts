@@ -1,5 +1,15 @@
 // The images that the contenders serve. They are made at first use, and all hold the same bytes.
-import { closeSync, existsSync, fdatasyncSync, openSync, readdirSync, readSync, rmSync, writeFileSync } from "node:fs";
+import {
+  closeSync,
+  existsSync,
+  fdatasyncSync,
+  fstatSync,
+  openSync,
+  readdirSync,
+  readSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname, join } from "node:path";
 import koffi from "koffi";
 import { GiB, MiB } from "../../format/units.js";
@@ -9,7 +19,11 @@ import { run } from "../measure.js";
 export const DISK_SIZE = 2 * GiB;
 
 const POSIX_FADV_DONTNEED = 4;
-const fadvise = koffi.load("libc.so.6").func("int posix_fadvise(int, int64_t, int64_t, int)");
+const [PROT_READ, MAP_SHARED, MAP_LOCKED] = [1, 1, 0x2000];
+const libc = koffi.load("libc.so.6");
+const fadvise = libc.func("int posix_fadvise(int, int64_t, int64_t, int)");
+const mmap = libc.func("intptr_t mmap(intptr_t, size_t, int, int, int, int64_t)");
+const munmap = libc.func("int munmap(intptr_t, size_t)");
 
 export class Images {
   readonly folder: string;
@@ -55,18 +69,31 @@ function forEachFile(image: string, work: (fd: number) => void): void {
   }
 }
 
+/** The mappings that hold the last image that was warmed. */
+let held: [address: number, sizeBytes: number][] = [];
+
+function letGo(): void {
+  for (const [address, sizeBytes] of held) munmap(address, sizeBytes);
+  held = [];
+}
+
 /** Takes an image's files out of the page cache. */
 export function evict(image: string): void {
+  letGo();
   forEachFile(image, (fd) => {
     fdatasyncSync(fd);
     fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
   });
 }
 
-/** Brings an image's files into the page cache. Due before every run, since a host may reclaim idle pages. */
+/** Brings an image's files into the page cache, and locks them there if it may: a host may reclaim them mid-run. */
 export function warm(image: string): void {
   const buffer = Buffer.alloc(MiB);
+  letGo();
   forEachFile(image, (fd) => {
     while (readSync(fd, buffer) > 0);
+    const { size } = fstatSync(fd);
+    const address = mmap(0, size, PROT_READ, MAP_SHARED | MAP_LOCKED, fd, 0);
+    if (address !== -1) held.push([address, size]);
   });
 }
