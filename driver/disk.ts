@@ -69,6 +69,8 @@ export interface Disk {
 
 /** Reads that their owner makes before the turn of the event loop ends. @internal */
 export interface DeferredReads {
+  /** Of all that it has taken. */
+  readonly sizeBytes: number;
   /** Returns false if it takes no more. */
   add(fd: number, position: number, target: Buffer, start: number, length: number): boolean;
 }

@@ -226,6 +226,6 @@ export class Chain implements Disk {
     const { stack } = this.#shape.state;
     this.#requests++;
     beginRequest();
-    return this.#shape.lock.run(offset, offset + length, false, () => work(stack));
+    return await this.#shape.lock.run(offset, offset + length, false, () => work(stack));
   }
 }

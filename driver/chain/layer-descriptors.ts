@@ -21,7 +21,7 @@ export class LayerDescriptors {
     }
     if (this.#fds[position] < 0) {
       const layer = this.#layers[position];
-      this.#fds[position] = (layer.format === "qcow2" ? layer.dataFile : layer.file)?.quickFd ?? -1;
+      this.#fds[position] = (layer.format === "qcow2" ? layer.dataFile : layer.file)?.quickFd() ?? -1;
     }
     return this.#fds[position];
   }

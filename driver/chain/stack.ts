@@ -96,7 +96,16 @@ export class Stack {
     );
   }
 
-  async read(offset: number, target: Buffer): Promise<void> {
+  read(offset: number, target: Buffer): Promise<void> {
+    // Most reads that wait for a disk are one piece of one file. The cold reads of `npm run bench` need this short cut.
+    const run = this.#run;
+    const { length } = target;
+    const isFound = length > 0 && offset + length <= this.size && !isTurnBrief() && this.#lookup(offset, run);
+    if (!isFound || run.kind !== "data" || run.length < length) return this.#readPieces(offset, target);
+    return this.layers[run.layerIndex].readData(run.hostOffset, target);
+  }
+
+  async #readPieces(offset: number, target: Buffer): Promise<void> {
     for (let done = 0; done < target.length; ) {
       const locations = await this.#map(offset + done, target.length - done);
       const readOne = (location: Location): Promise<void> =>

@@ -1,6 +1,6 @@
 // Whole reads and writes on one host file. Small ones run in the event loop when that needs no waiting,
 // and go to the thread pool otherwise, so that a slow disk stalls no other request.
-import { fstatSync } from "node:fs";
+import { constants as fsConstants, fstatSync } from "node:fs";
 import { constants } from "node:os";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { KiB, MiB } from "../../format/units.js";
@@ -70,8 +70,12 @@ export class HostFile {
   }
 
   /** For reads that are told not to wait; -1 unless the file is open and known to take them. */
-  get quickFd(): number {
-    return this.#hasNoWait && !this.direct && this.descriptor.isOpen ? this.descriptor.fd : -1;
+  quickFd(): number {
+    if (!this.#hasNoWait || this.direct || !this.descriptor.isOpen) return -1;
+    const { fd } = this.descriptor;
+    // Looking at the access time is 3% of a cached read. Only the file's owner may stop that.
+    linux?.setFlags(fd, fsConstants.O_NOATIME);
+    return fd;
   }
 
   /** The space that the file takes on its file system. */
@@ -87,15 +91,21 @@ export class HostFile {
   async read(hostOffset: number, target: Buffer, start = 0, length: number = target.length - start): Promise<number> {
     let done = 0;
     if (length <= INLINE_BYTES && !this.direct) {
-      await shareEventLoop();
+      const turn = shareEventLoop();
+      if (turn) await turn;
       done = this.#readInline(hostOffset, target, start, length);
       if (done > 0 && hostOffset + done === this.size && this.descriptor.access === "read") return done;
     }
     while (done < length) {
       const part = Math.min(length - done, LARGEST_CALL);
-      const count = await this.#call((fd) =>
-        (this.direct ?? host).read(fd, target, start + done, part, hostOffset + done),
-      );
+      let count: number;
+      try {
+        count = await this.descriptor.use((fd) =>
+          (this.direct ?? host).read(fd, target, start + done, part, hostOffset + done),
+        );
+      } catch (error) {
+        throw toSvdError(error, this.name);
+      }
       if (count === 0) break;
       counters.hostReads++;
       done += count;
@@ -324,19 +334,13 @@ export class HostFile {
     }
   }
 
-  async #call<T>(call: (fd: number) => Promise<T>): Promise<T> {
-    try {
-      return await this.descriptor.use(call);
-    } catch (error) {
-      throw toSvdError(error, this.name);
-    }
-  }
-
   async #change<T>(call: (fd: number) => Promise<T>): Promise<T> {
     const { watcher } = this;
     watcher?.begin();
     try {
-      return await this.#call(call);
+      return await this.descriptor.use(call);
+    } catch (error) {
+      throw toSvdError(error, this.name);
     } finally {
       watcher?.end();
       // Afterwards: a sync that began meanwhile may have missed it.

@@ -5,9 +5,11 @@ import { bufferAddress, loadLibc } from "./libc.js";
 import { SharedMemory } from "./shared-memory.js";
 
 const [SYS_IO_URING_SETUP, SYS_IO_URING_ENTER] = [425, 426];
-export const [OP_READ, OP_WRITE] = [22, 23];
+export const [OP_READV, OP_READ, OP_WRITE] = [1, 22, 23];
+/** Results wait for our next system call, and do not interrupt us. Since Linux 5.19. */
+const SETUP_COOP_TASKRUN = 256;
 const ENTER_GETEVENTS = 1;
-const SQE_ASYNC = 16;
+const [SQE_HARDLINK, SQE_ASYNC] = [8, 16];
 const SQES_OFFSET = 0x1000_0000;
 /** SINGLE_MMAP, and RW_CUR_POS, which came with the two operations in Linux 5.6. */
 const NEEDED_FEATURES = 1 | 8;
@@ -15,7 +17,8 @@ const NEEDED_FEATURES = 1 | 8;
 const PARAMETERS = struct({
   sqEntries: le32,
   cqEntries: le32,
-  settings: bytes(12),
+  flags: le32,
+  settings: bytes(8),
   features: le32,
   reserved: bytes(16),
   sq: struct({ head: le32, tail: le32, others: bytes(16), array: le32, reserved: bytes(12) }),
@@ -73,7 +76,12 @@ export class IoUring {
   /** Undefined where io_uring is missing or forbidden, as in most containers. */
   static open(entries: number): IoUring | undefined {
     const answer = Buffer.from(new ArrayBuffer(PARAMETERS.size));
-    const fd: number = syscall(SYS_IO_URING_SETUP, entries, bufferAddress(answer, 0, answer.length), 0, 0, 0, 0);
+    const setUp = (flags: number): number => {
+      answer.fill(0).writeUInt32LE(flags, PARAMETERS.offsets.flags);
+      return syscall(SYS_IO_URING_SETUP, entries, bufferAddress(answer, 0, answer.length), 0, 0, 0, 0);
+    };
+    let fd = setUp(SETUP_COOP_TASKRUN);
+    if (fd < 0) fd = setUp(0);
     if (fd < 0) return undefined;
     const parameters = PARAMETERS.decode(answer);
     try {
@@ -111,10 +119,12 @@ export class IoUring {
     this.unsubmitted++;
   }
 
-  /** The kernel does what needs no waiting before `submit` returns. This has it use a thread for one unsubmitted call. */
-  sendToThread(index: number): void {
-    const at = ((this.#tail - this.unsubmitted + index) & this.#sqMask) * SQE_BYTES;
-    this.#submissions.setUint8(at + FLAGS, SQE_ASYNC);
+  /** The kernel does what needs no waiting before `submit` returns. This has one thread make the last `count` calls. */
+  sendToThread(count: number): void {
+    for (let back = count; back > 0; back--) {
+      const at = ((this.#tail - back) & this.#sqMask) * SQE_BYTES;
+      this.#submissions.setUint8(at + FLAGS, back > 1 ? SQE_ASYNC | SQE_HARDLINK : SQE_ASYNC);
+    }
   }
 
   /** Takes back the calls that the kernel has not taken. */

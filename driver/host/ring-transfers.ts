@@ -42,7 +42,7 @@ export function ringTransfers(fallback: Transfers): Transfers | undefined {
         if (freeSlots.length === MOST_CALLS - 1) awaitInput(true);
         calls[slot] = done;
         ring.queue(opcode, fd, address, length, position, slot);
-        if (length > INLINE_BYTES) ring.sendToThread(ring.unsubmitted - 1);
+        if (length > INLINE_BYTES) ring.sendToThread(1);
         // After the promises that are ready, so that requests which came together are submitted together.
         if (ring.unsubmitted === 1) process.nextTick(submit);
       });

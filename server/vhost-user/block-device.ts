@@ -28,7 +28,7 @@ const MAX_RANGE_SECTORS = (1 * GiB) / SECTOR_SIZE;
 const MAX_INLINE_BYTES = 2 * MiB;
 /** Small enough to stay in the processor's cache between the disk and scattered buffers. */
 const INLINE_STEP_BYTES = 128 * KiB;
-/** A smaller buffer is not worth a read of its own. */
+/** A smaller buffer is not worth a system call of its own. */
 const LEAST_OWN_READ_BYTES = 16 * KiB;
 /** The most that a waiting request holds of the server's memory. */
 export const STEP_BYTES = 1 * MiB;
@@ -126,7 +126,7 @@ export class BlockDevice {
   /** Returns the status, or fails as the disk does. It may be called again after a failure. */
   async execute(request: BlockRequest): Promise<number> {
     const { type } = request;
-    if (type === RequestType.IN) await this.#read(request);
+    if (type === RequestType.IN) await (this.#readInPlace(request) ?? this.#read(request));
     else if (type === RequestType.OUT) await this.#write(request);
     else if (type !== RequestType.FLUSH) {
       const status = await this.#clearRanges(request);
@@ -154,13 +154,17 @@ export class BlockDevice {
   #tryRead({ offset, length, writable }: BlockRequest, later: DeferredReads | undefined): boolean {
     const disk = this.#disk;
     if (length > MAX_INLINE_BYTES || disk.tryRead === undefined) return false;
-    for (let done = 0, part = 0; done < length; done += part) {
+    // While the disk leaves its reads to `later`, small buffers share a system call.
+    for (let done = 0, part = 0, isDeferring = later !== undefined; done < length; done += part) {
       const { bytes } = writable.find(done);
       part = Math.min(writable.foundBytes, length - done);
-      if (part >= Math.min(LEAST_OWN_READ_BYTES, length - done)) {
+      if (isDeferring || part >= Math.min(LEAST_OWN_READ_BYTES, length - done)) {
+        const deferredBytes = later?.sizeBytes;
         if (!disk.tryRead(offset + done, bytes, writable.foundAt, part, later)) return false;
+        isDeferring = later?.sizeBytes !== deferredBytes;
         continue;
       }
+      isDeferring = later !== undefined;
       part = Math.min(INLINE_STEP_BYTES, length - done);
       if (!disk.tryRead(offset + done, scratch, 0, part)) return false;
       writable.scatter(done, part, scratch);
@@ -180,6 +184,12 @@ export class BlockDevice {
       if (!disk.tryWrite(offset + done, scratch, 0, part)) return false;
     }
     return true;
+  }
+
+  #readInPlace({ offset, length, writable }: BlockRequest): Promise<void> | undefined {
+    const { bytes } = writable.find(0);
+    if (length > STEP_BYTES || writable.foundBytes < length) return undefined;
+    return this.#disk.read(offset, bytes.subarray(writable.foundAt, writable.foundAt + length));
   }
 
   async #read({ offset, length, writable }: BlockRequest): Promise<void> {

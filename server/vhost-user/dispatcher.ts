@@ -15,9 +15,13 @@ const MAX_REQUESTS_IN_FLIGHT = 256;
 const MAX_BYTES_IN_FLIGHT = 16 * MiB;
 /** Work is counted in bytes, with this much for each descriptor. */
 const DESCRIPTOR_COST = 1 * KiB;
-const TURN_COST = 4 * MiB;
-/** So that the guest can refill the ring while the rest is served. */
-const BATCH_COST = 112 * KiB;
+const TURN_COST = 8 * MiB;
+/**
+ * A batch is most of what waits, since each costs an interrupt, but not all, so that the guest can refill the ring
+ * while the rest is served.
+ */
+const BATCH_SHARE = 0.7;
+const LEAST_BATCH_COST = 112 * KiB;
 const RETRY_MS = 500;
 
 /** All guests use these in turn. */
@@ -149,11 +153,15 @@ export class Dispatcher implements Pollable {
   #serveBatch(queue: Virtqueue, waiting: number): number {
     const device = this.#device;
     const startedAt = performance.now();
-    const lastCost = this.#turnCost + BATCH_COST;
+    const leastCost = this.#turnCost + LEAST_BATCH_COST;
     let taken = 0;
     let begun = 0;
     let isBroken = false;
-    for (; taken < waiting && this.#turnCost < lastCost && this.#hasRoom(); taken++) {
+    for (
+      ;
+      taken < waiting && (this.#turnCost < leastCost || taken < BATCH_SHARE * waiting) && this.#mayStart();
+      taken++
+    ) {
       const request = this.#spareRequests.pop() ?? new BlockRequest();
       isBroken = !queue.take(request);
       if (isBroken) break;
@@ -186,7 +194,12 @@ export class Dispatcher implements Pollable {
     this.#inFlight++;
     this.#bytesInFlight += heldBytes;
     poller.requestsInFlight++;
-    const status = await this.#device.execute(request).catch((error) => this.#afterFailure(request, error));
+    let status: number | undefined;
+    try {
+      status = await this.#device.execute(request);
+    } catch (error) {
+      status = await this.#afterFailure(request, error);
+    }
     poller.requestsInFlight--;
     this.#bytesInFlight -= heldBytes;
     if (status !== undefined) this.#answer(queue, request, status, startedAt);

@@ -8,12 +8,15 @@ export class GuestBuffers {
   foundAt = 0;
   foundBytes = 0;
   #count = 0;
+  /** The buffer that was found last, and its position, since most searches go on from there. */
+  #cursor = 0;
+  #cursorPosition = 0;
   readonly #windows: Window[] = [];
   readonly #starts: number[] = [];
   readonly #lengths: number[] = [];
 
   clear(): void {
-    this.#count = this.sizeBytes = 0;
+    this.#count = this.sizeBytes = this.#cursor = this.#cursorPosition = 0;
   }
 
   /** Returns false, with only a part added, if the range leaves the guest's memory. */
@@ -39,10 +42,13 @@ export class GuestBuffers {
 
   /** The window that holds a byte, at `foundAt`. The run goes on there for `foundBytes`. */
   find(position: number): Window {
-    let i = 0;
-    let inside = position;
+    const goesOn = position >= this.#cursorPosition;
+    let i = goesOn ? this.#cursor : 0;
+    let inside = goesOn ? position - this.#cursorPosition : position;
     for (; i < this.#count - 1 && inside >= this.#lengths[i]; i++) inside -= this.#lengths[i];
     if (position >= this.sizeBytes) throw new RangeError("range past a request");
+    this.#cursor = i;
+    this.#cursorPosition = position - inside;
     this.foundAt = this.#starts[i] + inside;
     this.foundBytes = this.#lengths[i] - inside;
     return this.#windows[i];

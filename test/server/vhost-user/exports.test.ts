@@ -70,13 +70,17 @@ test("a batch whose pages have left the cache is read all the same, into whole a
   const top = await generateChain({ folder: at(), depth: 5, size: 8 * MiB });
   const model = await qemu.read(top);
   await startDaemon(at, "-r", "--vhost-user", "s", top);
-  const guest = await attach(at("s"), { ramBytes: 32 * MiB });
-  for (const cuts of [undefined, [16, 20 * KiB, 21 * KiB, 300 * KiB], undefined]) {
-    const reads = await Promise.all(
-      [...Array(8).keys()].map((i) => guest.request(header(IN, 2048 * i), MiB, { cuts })),
-    );
-    expect(reads.map(({ status }) => status)).toEqual(Array(8).fill(OK));
-    expectSameBytes(Buffer.concat(reads.map(({ data }) => data)), model);
+  const guest = await attach(at("s"), { ramBytes: 48 * MiB });
+  const every = (step) => Array.from({ length: MiB / step }, (_, i) => (i + 1) * step);
+  const ragged = [16, 20 * KiB, 21 * KiB, 300 * KiB];
+  for (const cuts of [undefined, ragged, every(4 * KiB), every(KiB), undefined]) {
+    for (const _cache of ["partly cold", "warm"]) {
+      const reads = await Promise.all(
+        [...Array(8).keys()].map((i) => guest.request(header(IN, 2048 * i), MiB, { cuts })),
+      );
+      expect(reads.map(({ status }) => status)).toEqual(Array(8).fill(OK));
+      expectSameBytes(Buffer.concat(reads.map(({ data }) => data)), model);
+    }
     await run("sh", ["-ec", "for f in *[13].qcow2; do sync $f; dd if=$f iflag=nocache count=0; done"], { cwd: at() });
   }
 });
