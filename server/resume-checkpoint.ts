@@ -107,7 +107,7 @@ class Copy {
     const { version, description, memory } = this.stored;
     const { qmpPath, memoryPath, ownsMemory } = this.#places;
     try {
-      await settleAll([this.#provideMemory(repository), this.#serveDisks()]);
+      await settleAll([this.#provideMemory(repository), this.#serveDisks(repository)]);
       const qemu = await this.#startQemu(commandForCopy(command, description, memory.sizeBytes, this.#places));
       const exited = qemu.exited.finally(this.close);
       // Reported to whoever asks, or by `close`.
@@ -132,17 +132,18 @@ class Copy {
     return restoreMemory(repository, memory, memoryPath, { ...this.options, replace: false, durable: false });
   }
 
-  async #serveDisks(): Promise<void> {
-    for (const disk of this.stored.description.disks) await this.#serve(disk);
+  async #serveDisks(unlocked: Repository): Promise<void> {
+    // The signal is for the start, and must not cut a running guest off from its disk.
+    const options = { ...this.options, unlocked, signal: undefined };
+    for (const disk of this.stored.description.disks) await this.#serve(disk, options);
   }
 
-  async #serve(disk: Description["disks"][number]): Promise<void> {
+  async #serve(disk: Description["disks"][number], options: RepositoryDiskOptions): Promise<void> {
     const { name, exportName, frontEnd } = disk;
     const [overlay, socket] = [`${this.folder}/${name}.qcow2`, this.#places.socketOf(disk)];
     const [socketPath, vhostUserPath] = frontEnd === "nbd" ? [socket] : [undefined, socket];
     const version = `${this.stored.version}:${name}`;
-    // The signal is for the start, and must not cut a running guest off from its disk.
-    const openRemote = await prepareOverlay(overlay, this.location, version, { ...this.options, signal: undefined });
+    const openRemote = await prepareOverlay(overlay, this.location, version, options);
     const request = { name: exportName, image: overlay, format: "qcow2" as const, vhostUserPath, openRemote };
     const server = await startServer([request], { socketPath, onNotice: this.options.onNotice });
     // Only now is it known that no other copy took the folder at the same time.

@@ -10,7 +10,7 @@ const MOST_DIFFERENCE_WORDS = BLOCK_PAGES * PAGE_WORDS;
 const COLUMNS = 5;
 const STEPPED_COLUMNS = 3;
 /** A page that is stored whole costs more now, but later images can build on it. */
-const WORTHWHILE_SHARE = Number(process.env.SHARE ?? 0.6);
+const WORTHWHILE_SHARE = 0.6;
 
 /** Guesses what words cost once compressed, by counting those that are not zero, and not among the recent ones. */
 function costOf(words: Int32Array, start: number, end: number, recent: Int32Array): number {

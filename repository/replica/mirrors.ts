@@ -17,6 +17,8 @@ const MOST_REPLICAS = 32;
 
 export interface MirrorOptions extends RepositoryOptions {
   policy?: ReplicaPolicy;
+  /** A copy that is open already, whose keys serve the others. */
+  unlocked?: Repository;
   /** Cancels opening. */
   signal?: AbortSignal;
   onNotice?: (message: string) => void;
@@ -90,7 +92,7 @@ export class Mirrors {
     if (locations.length > MOST_REPLICAS + 1)
       throw new SvdError("LIMIT", `at most ${MOST_REPLICAS} replicas can be used`);
     const [mirrors, ownStores]: [Mirror[], Store[]] = [[], []];
-    let unlocked: Repository | undefined;
+    let { unlocked } = options;
     const connect = async (store: Store): Promise<Repository> => {
       // Stretching the key is slow, and copies share it.
       if (!unlocked) {

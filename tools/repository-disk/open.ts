@@ -16,7 +16,7 @@ import { isVersionId, parseVersionName } from "../../repository/names.js";
 import { exchangeMeasurements } from "../../repository/replica/exchange.js";
 import { Mirrors } from "../../repository/replica/mirrors.js";
 import { REPLICA_POLICIES, type ReplicaPolicy } from "../../repository/replica/policy.js";
-import type { RepositoryOptions } from "../../repository/repository.js";
+import type { Repository, RepositoryOptions } from "../../repository/repository.js";
 import type { Store } from "../../repository/store/store.js";
 import { findVersion } from "../../repository/versions.js";
 
@@ -34,6 +34,8 @@ export interface RepositoryDiskOptions extends RepositoryOptions, Omit<JobOption
   /** Copies of the repository, made by `copyRepository`. */
   replicas?: (string | Store)[];
   replicaPolicy?: "latency" | "participatory" | ReplicaPolicy;
+  /** @internal Saves stretching the key again. */
+  unlocked?: Repository;
 }
 
 /** A read-only disk. */
