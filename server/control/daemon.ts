@@ -33,16 +33,14 @@ import { merge } from "./merge.js";
 
 export type AroundSnapshot = <T>(take: () => Promise<T>) => Promise<T>;
 
-function isTop({ chain }: Served, image: string): boolean {
-  return chain !== undefined && positionOf(chain, image) === chain.state.links.length - 1;
-}
-
 export class Daemon {
   readonly exports: Exports;
   readonly jobs: Jobs;
   /** Taken so far, how long they held requests back in all, and how many that were due have failed. */
   readonly snapshots = { count: 0, pauseSeconds: 0, failures: 0 };
   readonly #aroundSnapshot: AroundSnapshot;
+  /** The disks of each named snapshot that is under way. */
+  readonly #freezing = new Set<readonly Chain[]>();
 
   constructor(exports: Exports, aroundSnapshot: AroundSnapshot = (take) => take()) {
     this.#aroundSnapshot = aroundSnapshot;
@@ -88,7 +86,7 @@ export class Daemon {
     const { image, vhostUserPath: socket } = request;
     this.#confine(image);
     if (socket !== undefined && realPlace(dirname(socket)) !== this.exports.socketFolder) this.#confineNew(socket);
-    const writer = this.exports.all().find((served) => writableChainOf(served) && isTop(served, image));
+    const writer = this.exports.all().find((served) => writableChainOf(served) && this.#isTop(served, image));
     if (writer) {
       throw new SvdError("LOCKED", `export "${writer.request.name}" is writing to this file`, {
         file: image,
@@ -120,7 +118,10 @@ export class Daemon {
   ): Promise<NamedSnapshotResult> {
     const chains = exports.map((served) => this.#snapshotChain(served));
     const { onNotice } = this.exports.options;
-    const taken = await this.#counted(() => freezeNamed(chains, { ...options, onNotice }));
+    this.#freezing.add(chains);
+    const taken = await this.#counted(() => freezeNamed(chains, { ...options, onNotice })).finally(() =>
+      this.#freezing.delete(chains),
+    );
     const disks = taken.disks.map(({ image, frozen }, i) => {
       return { export: exports[i].request.name, frozen, frozenFormat: "qcow2" as const, top: image };
     });
@@ -173,6 +174,15 @@ export class Daemon {
     return chain;
   }
 
+  #isTop({ chain }: Served, image: string): boolean {
+    if (!chain) return false;
+    const position = positionOf(chain, image);
+    if (position === chain.state.links.length - 1) return true;
+    // The name goes ahead of the guest: to the new top in a snapshot, and to the layer below in a prune.
+    const mayBeAhead = position >= 0 || [...this.#freezing].some((chains) => chains.includes(chain));
+    return mayBeAhead && realPlace(image) === realPlace(chain.path);
+  }
+
   /** With `byOrigin`, the image that an export began with stands for it too, so a script needs no record of the top. */
   #select({ export: name, image }: ExportSelector, byOrigin: boolean): Served {
     if (name !== undefined && image === undefined) return this.exports.named(name);
@@ -180,7 +190,7 @@ export class Daemon {
       throw new SvdError("INVALID_ARGUMENT", 'name the disk by either "export" or "image"');
     }
     const writers = this.exports.all().filter(writableChainOf);
-    const found = writers.find((served) => isTop(served, image));
+    const found = writers.find((served) => this.#isTop(served, image));
     const meant = found ? [found] : writers.filter(({ origin }) => byOrigin && origin === realPlace(image));
     if (meant.length === 1) return meant[0];
     const tops = writers.flatMap(({ chain }) => chain ?? []).filter((chain) => positionOf(chain, image) >= 0);

@@ -3,6 +3,7 @@ import { chmodSync, chownSync, statSync } from "node:fs";
 import { createServer } from "node:net";
 import { createInterface } from "node:readline";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { host } from "../../driver/host/calls.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { MiB } from "../../format/units.js";
 import { firstWaitMs } from "../../server/control/schedule.js";
@@ -170,6 +171,27 @@ test("snapshots and a resize go on while a prune merges the top into its base", 
   await close();
   await expectHistory(disk);
   expect(filesIn(at)).toHaveLength(disk.states.size + 1);
+});
+
+test.for([
+  ["a snapshot", (image) => takeSnapshot(image, { name: "b" })],
+  ["a prune", (image) => prune(image, { names: ["a"] })],
+])("a served disk is known by its name while %s gives that to another file", async ([, change]) => {
+  const at = scratch();
+  const { image } = await diskWith(at, ["a"]);
+  const { control } = await startDaemonHere(at, { vm: "vm.qcow2" });
+  const [{ syncFolder }, { ino }] = [host, statSync(image)];
+  onTestFinished(() => void Object.assign(host, { syncFolder }));
+  const refusals = [];
+  host.syncFolder = async (folder) => {
+    if (statSync(image).ino !== ino) {
+      host.syncFolder = syncFolder;
+      await control.addExport({ name: "again", image }).catch(({ message }) => refusals.push(message));
+    }
+    return syncFolder(folder);
+  };
+  await change(image);
+  expect(refusals).toEqual([expect.stringContaining('export "vm" is writing to this file')]);
 });
 
 test("a schedule snapshots only disks that have changed, and thins out only its own snapshots", async () => {
