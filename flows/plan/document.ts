@@ -96,10 +96,11 @@ export class Value {
     return entries;
   }
 
-  /** The entries of a map that may have no other keys than these. One without a value is left out. */
-  fields<Key extends string>(keys: readonly Key[]): Partial<Record<Key, Value>> {
+  /** The entries of a map that may have no other keys than these. One without a value is left out, or refused. */
+  fields<Key extends string>(keys: readonly Key[], neverEmpty: readonly Key[] = []): Partial<Record<Key, Value>> {
     const entries = [...this.entries()];
     for (const [name, value] of entries) {
+      if (value.isEmpty && neverEmpty.includes(name as Key)) value.refuse(`${name} is empty`);
       if (keys.includes(name as Key)) continue;
       const meant = likelyMeant(name.toLowerCase(), keys);
       value.refuse(
@@ -154,8 +155,8 @@ export function readDocument(file: string): Value {
     throw toSvdError(error, file);
   }
   if (text.includes("\0")) throw new SvdError("INVALID_ARGUMENT", "is not a text file", { file });
-  // Text pasted from a page is indented with no-break spaces, and DOS ends a file with Ctrl-Z.
-  text = text.replace(/^[ \u00a0]+/gm, (indent) => " ".repeat(indent.length));
+  // Text pasted from a page has no-break spaces up to its values, and DOS ends a file with Ctrl-Z.
+  text = text.replace(/^[ \u00a0-]*(\w+:[ \u00a0]+)?/gm, (start) => start.replaceAll("\u00a0", " "));
   if (text.endsWith("\x1a")) text = text.slice(0, -1);
   const lines = new LineCounter();
   const options = { schema: "failsafe", lineCounter: lines, prettyErrors: false, uniqueKeys: false } as const;

@@ -46,7 +46,8 @@ function readDisk(value: Value, writer: Step, folder: string, references: Refere
     const hint = `It becomes part of a variable's name: use up to ${MOST_NAME_LENGTH} letters, digits and underscores.`;
     value.refuse(`invalid disk name '${name}'`, hint);
   }
-  const { size, from, format, save } = value.fields(["size", "from", "format", "save"]);
+  // A template's variable that is not set must not make a blank disk, or lose a result.
+  const { size, from, format, save } = value.fields(["size", "from", "format", "save"], ["from", "save"]);
   if (!size && !from) value.refuse(`disk '${name}' needs size or from`);
   const disk: DiskPlan = {
     name,
@@ -66,7 +67,7 @@ function readDisk(value: Value, writer: Step, folder: string, references: Refere
 
 function readRetries(value: Value): number {
   const text = value.text().trim();
-  if (/^\d+$/.test(text) && Number(text) <= MOST_RETRIES) return Number(text);
+  if (/^\d+(\.0*)?$/.test(text) && Number(text) <= MOST_RETRIES) return Number(text);
   return value.refuse(`retries is a whole number from 0 to ${MOST_RETRIES}, not '${text}'`);
 }
 
@@ -110,7 +111,8 @@ function link(steps: Step[], disks: Map<string, DiskPlan>, { reads, clones }: Re
     const name = value.text().trim();
     const disk = disks.get(name);
     if (disk) return disk;
-    const meant = likelyMeant(name, [...disks.keys()]);
+    const names = [...disks.keys()];
+    const meant = names.find((each) => each.toLowerCase() === name.toLowerCase()) ?? likelyMeant(name, names);
     return value.refuse(`no step writes a disk named '${name}'`, meant ? `Did you mean ${meant}?` : otherwise);
   };
   for (const [disk, from] of clones) {

@@ -7,13 +7,13 @@ import { graphFeatures, lastReaders, parametersOf } from "./features.js";
 import { digestOf, type History, type StepHistory } from "./history.js";
 import { type Features, isGoodEnough, type Sample, train } from "./predictor.js";
 
-export const MEMORY_CLASS_BYTES = 16 * MiB;
-/** A step's predictors are judged by this many of their latest answers. */
+const MEMORY_CLASS_BYTES = 16 * MiB;
+/** A predictor is judged by this many of its latest answers, or that of lifetimes by two runs if those are more. */
 const RECENT = 20;
 
-export const memoryClassOf = (bytes: number): number => Math.max(1, Math.ceil(bytes / MEMORY_CLASS_BYTES));
-/** Class n is up to 2ⁿ seconds. */
-export const lifetimeClassOf = (seconds: number): number => Math.max(0, Math.ceil(Math.log2(seconds)));
+const memoryClassOf = (bytes: number): number => Math.max(1, Math.ceil(bytes / MEMORY_CLASS_BYTES));
+/** Class n is up to 2ⁿ quarters of a second. */
+const lifetimeClassOf = (seconds: number): number => Math.max(0, Math.ceil(Math.log2(4 * seconds)));
 
 export interface StepForecast {
   /** The prediction and one class more, if that is to be heeded. */
@@ -37,6 +37,7 @@ export class Forecasts {
   readonly #predictLifetime: ReturnType<typeof train>;
   readonly #heedsLifetimes: boolean;
   readonly #gainsFromMemory = new Map<Step, boolean>();
+  readonly #stepFeatures = new Map<Step, Features>();
 
   constructor(flow: Flow, history: History) {
     this.#flow = flow;
@@ -50,7 +51,7 @@ export class Forecasts {
     this.#lastReaders = lastReaders(flow);
     this.#lastLifetimes = new Map(history.lifetimes.map(({ disk, actual }) => [disk, actual]));
     this.#predictLifetime = train(history.lifetimes);
-    this.#heedsLifetimes = isGoodEnough(history.lifetimes);
+    this.#heedsLifetimes = isGoodEnough(history.lifetimes.slice(-Math.max(RECENT, 2 * flow.disks.length)));
   }
 
   /** What this run has shown so far. */
@@ -62,6 +63,7 @@ export class Forecasts {
   ofStep(step: Step, inputSizes: Features): StepForecast {
     const { memory = [], io = [] } = this.#past.get(step) ?? {};
     const features = { ...inputSizes, ...parametersOf(step) };
+    this.#stepFeatures.set(step, features);
     const [memoryClass, ioClass] = [train(memory)(features), train(io)(features)];
     const isHeeded = (samples: Sample[]): boolean => isGoodEnough(samples.slice(-RECENT));
     this.#gainsFromMemory.set(step, ioClass !== 0 || !isHeeded(io));
@@ -77,7 +79,11 @@ export class Forecasts {
 
   ofDisk(disk: DiskPlan): DiskForecast {
     const lastReader = this.#lastReaders.get(disk) ?? disk.writer;
-    const features = { ...graphFeatures(this.#flow, disk, lastReader), last: this.#lastLifetimes.get(disk.name) ?? -1 };
+    const features = {
+      ...graphFeatures(this.#flow, disk, lastReader),
+      last: this.#lastLifetimes.get(disk.name) ?? -1,
+      ...this.#stepFeatures.get(disk.writer),
+    };
     const predicted = this.#predictLifetime(features);
     return {
       placement: {

@@ -1,5 +1,5 @@
 // A decision tree over ordered classes, where too low an answer is the costly one.
-import { DecisionTreeClassifier } from "ml-cart";
+import { createRequire } from "node:module";
 
 export type Features = Record<string, number>;
 
@@ -39,6 +39,8 @@ export function train(samples: readonly Sample[]): (features: Features) => numbe
   const weighted = samples.flatMap((sample) =>
     Array<Sample>(sample.actual > (sample.predicted ?? sample.actual) ? UNDER_WEIGHT : 1).fill(sample),
   );
+  // A first run has no use for it.
+  const { DecisionTreeClassifier }: typeof import("ml-cart") = createRequire(import.meta.url)("ml-cart");
   const tree = new DecisionTreeClassifier({ minNumSamples: 1, maxDepth: MOST_DEPTH, gainThreshold: 0.001 });
   tree.train(
     weighted.map(({ features }) => rowOf(features)),

@@ -14,16 +14,23 @@ export interface Offer {
   close(): Promise<void>;
 }
 
+/** New buffers for each short step would cost more in page faults and collections than starting its shell. */
+const closedServers: NbdServer[] = [];
+const MOST_CLOSED_SERVERS = 4;
+
 export async function offerDisks(
   disks: Map<string, Disk>,
   pathPrefix: string,
   onNotice?: (message: string) => void,
 ): Promise<Offer> {
-  const nbd = new NbdServer({ onNotice });
+  const nbd = new NbdServer({ onNotice, successorOf: closedServers.pop() });
   const exports = [...disks].map(([name, disk]) => new Export({ name, disk }));
   const listeners: (VhostUserListener | undefined)[] = [];
   const variables: Record<string, string> = {};
-  const close = (): Promise<void> => settleAll([nbd.close(), ...listeners.map((listener) => listener?.close())]);
+  const close = async (): Promise<void> => {
+    await settleAll([nbd.close(), ...listeners.map((listener) => listener?.close())]);
+    if (closedServers.length < MOST_CLOSED_SERVERS) closedServers.push(nbd);
+  };
   try {
     if (disks.size > 0) await nbd.listen({ socketPath: `${pathPrefix}nbd` });
     for (const [index, exported] of exports.entries()) {

@@ -27,6 +27,8 @@ export interface NbdServerOptions {
   stallTimeoutMs?: number;
   /** Hears of disk errors and of clients that were dropped, each at most ten times in ten seconds. */
   onNotice?: (message: string) => void;
+  /** A server that has been closed, whose buffers this one takes over. @internal */
+  successorOf?: NbdServer;
 }
 
 /** A Unix socket's buffer does not grow by itself, and by default is too small for sequential reads. */
@@ -55,11 +57,12 @@ export class NbdServer {
   readonly #diskNotice: (message: string) => void;
 
   constructor(options: NbdServerOptions = {}) {
-    this.#options = options;
+    const { successorOf, ...kept } = options;
+    this.#options = kept;
     this.#clientNotice = throttled(options.onNotice);
     this.#diskNotice = throttled(options.onNotice);
     this.#stallTimeoutMs = options.stallTimeoutMs ?? 5000;
-    this.#buffers = new SharedBuffers(this.#stallTimeoutMs);
+    this.#buffers = successorOf ? successorOf.#buffers : new SharedBuffers(this.#stallTimeoutMs);
   }
 
   addExport(exported: Export, contexts: Record<string, MetaContext> = {}): void {

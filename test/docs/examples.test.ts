@@ -27,6 +27,7 @@ const GUIDES = {
   "README.md": {},
   "docs/commands.md": {},
   "docs/qemu-stand-in.md": {},
+  "docs/flows.md": {},
   "docs/snapshots.md": { layers: ["vm.qcow2"], same: ["vm@by-hand.qcow2"] },
   "docs/chains.md": { layers: ["monday.qcow2"], same: ["monday.qcow2", "thursday.qcow2"] },
   "docs/serving.md": { layers: ["vm.qcow2"], same: ["vm@installed.qcow2"] },
