@@ -10,7 +10,6 @@ import type { Repository } from "../repository.js";
 export const PAGE_SIZE = 4 * KiB;
 export const PAGE_WORDS = PAGE_SIZE / 4;
 export const BLOCK_PAGES = 1024;
-export const BLOCK_BYTES = BLOCK_PAGES * PAGE_SIZE;
 export const MAX_MEMORY_SIZE = TiB;
 
 /** In the order of storing and restoring. A page that no map of regions names is in the first. */

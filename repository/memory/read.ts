@@ -6,22 +6,14 @@ import type { StoredMemory } from "../backup/manifest.js";
 import { prepareAhead } from "../backup/pipeline.js";
 import { getPacked, readSound, unpack } from "../backup/sealed.js";
 import type { Repository } from "../repository.js";
-import {
-  BLOCK_BYTES,
-  BLOCK_PAGES,
-  type Block,
-  type MemoryMap,
-  PAGE_SIZE,
-  PAGE_WORDS,
-  Pool,
-  type VersionId,
-  wordsOf,
-} from "./layout.js";
+import { type Block, type MemoryMap, PAGE_SIZE, PAGE_WORDS, Pool, type VersionId, wordsOf } from "./layout.js";
 import { Recipe } from "./recipe.js";
 import { Room } from "./room.js";
 
 const BLOCKS_AT_ONCE = 4;
 const RECIPES_AT_ONCE = 2;
+/** Few enough to stay in the processor's cache, and to be written in the event loop. */
+const RUN_PAGES = 64;
 
 export function getBlock(pool: Pool, { id, pages }: Block, room: Room): Promise<Buffer> {
   const key = pool.key("blocks", id);
@@ -68,7 +60,7 @@ export async function readMemory(
   const map = await pool.getMap(image);
   file.extend(sizeBytes);
   const blocks = blocksAhead(map.blocks, (block, room) => getBlock(pool, block, room));
-  const run = new Room().take(Math.min(BLOCK_BYTES, sizeBytes + PAGE_SIZE));
+  const run = Buffer.allocUnsafeSlow(RUN_PAGES * PAGE_SIZE);
   const runWords = wordsOf(run);
   let [current, block]: [number, Buffer] = [-1, Buffer.alloc(0)];
   try {
@@ -77,7 +69,7 @@ export async function readMemory(
     )) {
       for (let entry = 0; entry < recipe.pages.length; ) {
         const offset = recipe.pages[entry] * PAGE_SIZE;
-        const length = runLength(recipe.pages, entry, Math.min(BLOCK_PAGES, recipe.pages.length - entry));
+        const length = runLength(recipe.pages, entry, Math.min(RUN_PAGES, recipe.pages.length - entry));
         for (let at = 0; at < length; at++, entry++) {
           if (recipe.blocks[entry] < current) throw new SvdError("CORRUPT", "a recipe has its blocks out of order");
           for (; current < recipe.blocks[entry]; current++) {

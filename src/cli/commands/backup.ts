@@ -23,6 +23,7 @@ import { withRepository } from "../with-repository.js";
 const DISK_ONLY_FLAGS = ["file", "bitmap", "parent", "size", "guest-agent", "control", "format", "sha256"] as const;
 
 const loadTool = () => import("../../../tools/backup/backup.js");
+const loadMemoryTool = () => import("../../../tools/checkpoint/backup-memory.js");
 
 function describe(result: BackupResult): string {
   const [read, size, added] = [result.readBytes, result.sizeBytes, result.addedBytes].map(formatSize);
@@ -105,9 +106,12 @@ export default defineCommand({
     if (flags.memory) {
       if (operands.length > 2 || operands[0] === "-") refuse("--memory takes one file");
       for (const flag of DISK_ONLY_FLAGS) if (flags[flag] !== undefined) refuse(`--${flag} cannot go with --memory`);
-      const { backupMemory } = await import("../../../tools/checkpoint/backup-memory.js");
-      work = (repository) =>
-        backupMemory(operands[0], repository, { ...request, regions: flags.regions, salt: flags.salt });
+      work = async (repository) =>
+        (await loadMemoryTool()).backupMemory(operands[0], repository, {
+          ...request,
+          regions: flags.regions,
+          salt: flags.salt,
+        });
     } else if (disks.some(({ path }) => path === "-")) {
       if (isMachine) refuse("a stream cannot be part of a machine");
       refuseForStream(flags, ["format", "bitmap", "control", "sha256"]);
@@ -115,7 +119,12 @@ export default defineCommand({
       work = async (repository) => (await loadTool()).backupStream(stream, repository, request);
     } else if (flags.size !== undefined) refuse("--size is only for the source -");
 
-    const result = await withRepository(operands[operands.length - 1], flags, work, loadTool);
+    const result = await withRepository(
+      operands[operands.length - 1],
+      flags,
+      work,
+      flags.memory ? loadMemoryTool : loadTool,
+    );
     if (flags.output === "json") printJson(result);
     else for (const line of describe(result).split("\n")) print(line);
     return 0;

@@ -11,6 +11,8 @@ import { noticeDefaultFormat, TARGET_FLAGS } from "../target-flags.js";
 import { refuse } from "../usage.js";
 import { withRepository } from "../with-repository.js";
 
+const loadMemoryTool = () => import("../../../tools/checkpoint/restore-memory.js");
+
 export default defineCommand({
   usage: "REPO NAME[@ID][:PART] TARGET",
   operands: [0, 3],
@@ -54,7 +56,12 @@ export default defineCommand({
     }
     const openRemote = repositoryOpener({ "key-file": flags["key-file"] }, job);
     const request = { ...job, options, targetFormat, force: flags.force, inPlace: flags["in-place"], openRemote };
-    const result = await withRepository(location, flags, (repository) => restore(repository, version, target, request));
+    const result = await withRepository(
+      location,
+      flags,
+      (repository) => restore(repository, version, target, request),
+      loadMemoryTool,
+    );
     if (!targetFormat && !result.parts && result.format === "qcow2") noticeDefaultFormat(target, "-O", job, "qcow2");
     if (flags.output === "json") {
       printJson(result);
