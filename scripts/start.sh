@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 bash scripts/install-node-modules.sh
-npm run --silent build
+node scripts/build.js
 
 top=demo/layer-00999.qcow2
 if [ ! -f "$top" ]; then

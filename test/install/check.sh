@@ -1,28 +1,39 @@
 #!/usr/bin/env bash
-# Installs svd as a stranger would, from a tarball and from a git URL: outside the checkout, with no compiler
-# on the PATH, and not as root. The git URL gives the last commit.
+# Takes each way in that the README gives, as a stranger would: from the last commit, outside the checkout, with no
+# compiler on the PATH, and not as root.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-npm pack --silent --pack-destination "$work" >/dev/null
 git clone --quiet --bare --no-hardlinks . "$work/svd.git"
-cp test/install/use.sh "$work"
-mkdir "$work"/{bin,home,tarball,git}
-for tool in node npm git bash sh env id find grep sed basename dirname uname qemu-img qemu-io; do
+cp test/install/{start.sh,use.sh,program.ts} "$work"
+mkdir "$work"/{bin,home,start,tarball,git,global}
+for tool in node npm npx git bash sh env id find grep sed cat cp rm basename dirname uname qemu-img qemu-io; do
   ln -s "$(command -v $tool)" "$work/bin/$tool"
 done
-for project in tarball git; do cp test/install/program.ts "$work/$project"; done
 
 as_user=()
 if [ "$(id -u)" = 0 ]; then
   chown -R 65534:65534 "$work"
   as_user=(setpriv --reuid=65534 --regid=65534 --clear-groups)
 fi
-use() {
-  (cd "$work/$1" && "${as_user[@]}" env $(compgen -e | sed -n 's/^npm_.*/-u &/p') HOME="$work/home" PATH="$work/bin" bash ../use.sh "$2")
+# Runs a script in a folder of its own.
+try() {
+  (cd "$work/$1" && "${as_user[@]}" env $(compgen -e | sed -n 's/^npm_.*/-u &/p') HOME="$work/home" \
+    PATH="$work/bin" npm_config_prefer_offline=true bash "../$2" "${@:3}")
   echo "Installed and used: $1."
 }
-use tarball "$work"/svd-*.tgz
-use git "git+file://$work/svd.git"
+url=git+file://$work/svd.git
+(
+  try start start.sh "$url"
+  try tarball use.sh project "$work"/start/svd-*.tgz
+) &
+from_clone=$!
+(
+  try git use.sh project "$url"
+  try global use.sh global "$url"
+) &
+status=0
+for job in $from_clone $!; do wait "$job" || status=1; done
+exit $status

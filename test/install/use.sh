@@ -1,19 +1,27 @@
 #!/usr/bin/env bash
-# Installs the package from $1 into an empty project in the working directory, and uses it. check.sh runs this.
+# use.sh project|global SOURCE: installs the package under the working directory, and uses it. check.sh runs this.
 set -euo pipefail
 [ "$(id -u)" != 0 ]
 for compiler in cc gcc g++ clang make; do
   if command -v $compiler; then exit 1; fi
 done
 
-echo '{ "type": "module", "private": true }' >package.json
-npm install --silent --no-audit --no-fund "$1" typescript@5 @types/node@20
-PATH=$PWD/node_modules/.bin:$PATH
-unwanted=$(cd node_modules/svd && find . -path ./node_modules -prune -o -type f -print |
-  grep -Ev '^\./(dist/.*\.(js|d\.ts|txt)|docs/.*\.md|bench/results/.*\.svg|guest/svd-regions|README\.md|LICENSE|package\.json)$' || true)
+if [ "$1" = global ]; then
+  export npm_config_prefix=$PWD
+  npm install --silent --global "./$(npm pack --silent "$2")"
+  PATH=$PWD/bin:$PATH
+  package=lib/node_modules/svd
+else
+  echo '{ "type": "module", "private": true }' >package.json
+  npm install --silent --no-audit --no-fund "$2" typescript@5 @types/node@20
+  PATH=$PWD/node_modules/.bin:$PATH
+  package=node_modules/svd
+fi
+unwanted=$(cd $package && find . -path ./node_modules -prune -o -type f -print |
+  grep -Ev '^\./(dist/.*\.(js|d\.ts|txt)|docs/.*\.(md|service)|bench/results/.*\.svg|guest/svd-regions|README\.md|LICENSE|package\.json)$' || true)
 [ -z "$unwanted" ] || { echo "The package holds: $unwanted"; exit 1; }
-[ -f node_modules/svd/LICENSE ]
-[ -x node_modules/svd/guest/svd-regions ]
+[ -f $package/LICENSE ]
+[ -x $package/guest/svd-regions ]
 
 svd create -q -f qcow2 base.qcow2 64M
 qemu-io -c "write -q -P 1 0 1M" base.qcow2
@@ -30,5 +38,8 @@ wait "$server"
 qemu-img check -q top.qcow2
 qemu-io -c "read -q -P 2 4k 4k" top.qcow2
 
-tsc --strict --module nodenext --target es2022 --types node program.ts
-node program.js
+if [ "$1" = project ]; then
+  cp ../program.ts .
+  tsc --strict --module nodenext --target es2022 --types node program.ts
+  node program.js
+fi
