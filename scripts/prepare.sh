@@ -6,7 +6,8 @@ cd "$(dirname "$0")/.."
 # place of the package that is being installed.
 if [ "${npm_config_global:-}" = true ] && [ ! -d node_modules/esbuild ]; then
   echo 'svd: npm cannot build a package while it installs it globally. Pack it first:' >&2
-  echo '  npm install --global "./$(npm pack --silent git+URL)"    # or, in a clone: npm ci, and no URL' >&2
+  echo '  npm install --global "./$(npm pack --silent git+URL)"' >&2
+  echo 'In a clone, run npm ci first.' >&2
   exit 1
 fi
 npm run build

@@ -29,12 +29,12 @@ export function onUnreadable<T>(handle: (error: SvdError) => T): (error: unknown
   };
 }
 
-export function seal({ keyring }: Repository, context: string, content: Buffer): Buffer {
-  return keyring.seal(PURPOSE, context, content);
+export function seal(repository: Repository, context: string, content: Buffer): Buffer {
+  return repository.keyring.seal(PURPOSE, context, content);
 }
 
-export function unseal({ keyring }: Repository, context: string, block: Buffer): Buffer {
-  return keyring.unseal(PURPOSE, context, block);
+export function unseal(repository: Repository, context: string, block: Buffer): Buffer {
+  return repository.keyring.unseal(PURPOSE, context, block);
 }
 
 /** The frame of a packed block. It lies in `room`, if that is ample. */
@@ -44,7 +44,7 @@ export async function compress(content: Buffer, room?: Buffer): Promise<Buffer> 
 
 /** A packed block, in pieces. Zeroes after the frame bring it up to at least `minBytes`. */
 export function sealFrame(
-  { keyring }: Repository,
+  repository: Repository,
   context: string,
   frame: Buffer,
   contentBytes: number,
@@ -53,7 +53,7 @@ export function sealFrame(
   const length = Buffer.allocUnsafe(LENGTH_SIZE);
   length.writeUInt32BE(contentBytes);
   const padding = minBytes > frame.length ? [Buffer.alloc(minBytes - frame.length)] : [];
-  return keyring.sealPieces(PURPOSE, context, [length, frame, ...padding]);
+  return repository.keyring.sealPieces(PURPOSE, context, [length, frame, ...padding]);
 }
 
 /** Compresses and seals. */

@@ -7,8 +7,8 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
 git clone --quiet --bare --no-hardlinks . "$work/svd.git"
-cp test/install/{start.sh,use.sh,program.ts} "$work"
-mkdir "$work"/{bin,home,start,tarball,git,global}
+cp README.md test/install/{start.sh,use.sh,program.ts} "$work"
+mkdir "$work"/{bin,home,start,tarball,git}
 for tool in node npm npx git bash sh env id find grep sed cat cp rm basename dirname uname qemu-img qemu-io; do
   ln -s "$(command -v $tool)" "$work/bin/$tool"
 done
@@ -30,10 +30,7 @@ url=git+file://$work/svd.git
   try tarball use.sh project "$work"/start/svd-*.tgz
 ) &
 from_clone=$!
-(
-  try git use.sh project "$url"
-  try global use.sh global "$url"
-) &
+try git use.sh global "$url" &
 status=0
 for job in $from_clone $!; do wait "$job" || status=1; done
 exit $status

@@ -7,21 +7,21 @@ for compiler in cc gcc g++ clang make; do
 done
 
 if [ "$1" = global ]; then
-  export npm_config_prefix=$PWD
-  npm install --silent --global "./$(npm pack --silent "$2")"
-  PATH=$PWD/bin:$PATH
-  package=lib/node_modules/svd
+  line=$(grep -m 1 '^npm install .* git+URL' ../README.md)
+  eval "${line/git+URL/\"\$2\"}"
+  PATH=~/.local/bin:$PATH
+  package=~/.local/lib/node_modules/svd
 else
   echo '{ "type": "module", "private": true }' >package.json
   npm install --silent --no-audit --no-fund "$2" typescript@5 @types/node@20
   PATH=$PWD/node_modules/.bin:$PATH
   package=node_modules/svd
 fi
-unwanted=$(cd $package && find . -path ./node_modules -prune -o -type f -print |
+unwanted=$(cd "$package" && find . -path ./node_modules -prune -o -type f -print |
   grep -Ev '^\./(dist/.*\.(js|d\.ts|txt)|docs/.*\.(md|service)|bench/results/.*\.svg|guest/svd-regions|README\.md|LICENSE|package\.json)$' || true)
 [ -z "$unwanted" ] || { echo "The package holds: $unwanted"; exit 1; }
-[ -f $package/LICENSE ]
-[ -x $package/guest/svd-regions ]
+[ -f "$package/LICENSE" ]
+[ -x "$package/guest/svd-regions" ]
 
 svd create -q -f qcow2 base.qcow2 64M
 qemu-io -c "write -q -P 1 0 1M" base.qcow2
