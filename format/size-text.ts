@@ -21,6 +21,11 @@ export function parseSize(text: string, what = "size"): number {
   return bytes;
 }
 
+/** For a flag that may be left out. */
+export function parseOptionalSize(text: string | undefined, what?: string): number | undefined {
+  return text === undefined ? undefined : parseSize(text, what);
+}
+
 /** Three significant digits: `196 KiB`, `0.977 GiB`. */
 export function formatSize(bytes: number): string {
   let power = 0;

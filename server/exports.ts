@@ -15,13 +15,13 @@ import type { SnapshotSelector } from "../format/qcow2/snapshot.js";
 import type { ImageFormat } from "../tools/new-image/options.js";
 import { closing, openChain, openDisk, type SourceOptions } from "../tools/open/open.js";
 import { realPlace } from "../tools/snapshot/top-note.js";
-import { Door } from "./door.js";
+import { keepIndexValid } from "./background-index.js";
+import { CommandSocket } from "./command-socket.js";
+import { openCurrentTop } from "./current-top.js";
 import { Export } from "./export.js";
-import { healInBackground } from "./heal.js";
 import { contextsOf } from "./nbd/contexts.js";
 import type { NbdServer } from "./nbd/server.js";
 import type { ClonePlace, PersistentClone } from "./persistent-clone.js";
-import { openCurrentTop } from "./resume.js";
 import type { Tuning } from "./tuned-disk.js";
 import type { VhostUserListener } from "./vhost-user/listener.js";
 import { offerOverVhostUser } from "./vhost-user/offer.js";
@@ -78,7 +78,7 @@ export interface Served {
   readonly ending: AbortController;
   readonly clone: PersistentClone | undefined;
   /** Where commands on the disk find this server. */
-  door?: Door;
+  commandSocket?: CommandSocket;
 }
 
 /** The disk, if the export writes to an image that lasts. @internal */
@@ -162,10 +162,11 @@ export class Exports {
       this.#byName.set(name, served);
       if (chain && !chain.readOnly && !throwaway && !isUrl(image)) {
         // Later, so that it does not hold up the first request.
-        setImmediate(() => healInBackground(chain, served.ending.signal, this.options.onNotice));
-        if (!this.options.asQemu)
-          served.door = new Door(chain, (socket) => this.onCommand(socket), this.options.onNotice);
-        await served.door?.follow();
+        setImmediate(() => keepIndexValid(chain, served.ending.signal, this.options.onNotice));
+        if (!this.options.asQemu) {
+          served.commandSocket = new CommandSocket(chain, (socket) => this.onCommand(socket), this.options.onNotice);
+          await served.commandSocket.follow();
+        }
       }
       return served;
     });
@@ -186,9 +187,9 @@ export class Exports {
     return this.#changes.run(() => settleAll(this.all().map((served) => this.#end(served, isAwaited(served)))));
   }
 
-  async #end({ request, ending, disk, vhostUser, clone, door }: Served, keepClone = false): Promise<void> {
+  async #end({ request, ending, disk, vhostUser, clone, commandSocket }: Served, keepClone = false): Promise<void> {
     this.#byName.delete(request.name);
-    door?.close();
+    commandSocket?.close();
     ending.abort();
     await settleAll([this.nbd.removeExport(request.name), vhostUser?.close()]);
     await (clone?.close(keepClone) ?? disk.close());

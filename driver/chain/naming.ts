@@ -24,7 +24,7 @@ function leadsTo(path: string, link: Link): boolean {
 }
 
 /** Whether the top of `links` would find the same files if it were opened as `path`. */
-export function opensAlike(links: readonly Link[], path: string): boolean {
+function opensAlike(links: readonly Link[], path: string): boolean {
   let at = path;
   for (let position = links.length - 1; real(dirname(at)) !== real(dirname(links[position].path)); position--) {
     const { layer } = links[position];

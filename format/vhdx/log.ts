@@ -4,7 +4,7 @@ import { bytes, le32, le64, leBits64, struct, type ValueOf } from "../struct.js"
 import { alignUp, KiB } from "../units.js";
 import { guid, isSound, signature } from "./record.js";
 
-export const LOG_SECTOR_BYTES = 4 * KiB;
+const LOG_SECTOR_BYTES = 4 * KiB;
 
 const ENTRY_HEADER = struct({
   signature,

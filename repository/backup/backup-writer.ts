@@ -77,7 +77,7 @@ export class BackupWriter {
     private readonly sources: readonly BackupSource[],
     private readonly lineages: readonly (Lineage | undefined)[],
     private readonly options: WriterOptions,
-    private readonly shelf: ContainerSet,
+    private readonly containerSet: ContainerSet,
     private readonly inheritance: Inheritance,
     private readonly popular: PopularIndex | undefined,
   ) {}
@@ -90,11 +90,11 @@ export class BackupWriter {
     options: WriterOptions,
   ): Promise<BackupWriter> {
     const popularShelf = ContainerSet.popular(repository);
-    const shelf = ContainerSet.ofDisk(repository, keys, popularShelf);
-    const inheritance = new Inheritance(shelf, keys, popularShelf, await popularShelf.list());
+    const containerSet = ContainerSet.ofDisk(repository, keys, popularShelf);
+    const inheritance = new Inheritance(containerSet, keys, popularShelf, await popularShelf.list());
     const shares = options.usesPopularSet && !options.full;
     const popular = shares ? await PopularIndex.load(popularShelf, (id) => inheritance.checkPopular(id)) : undefined;
-    return new BackupWriter(repository, keys, sources, lineages, options, shelf, inheritance, popular);
+    return new BackupWriter(repository, keys, sources, lineages, options, containerSet, inheritance, popular);
   }
 
   async write(id: string, previousId: string | undefined): Promise<Written[]> {
@@ -196,10 +196,10 @@ export class BackupWriter {
     formerSize: number,
     onProgress: ((doneBytes: number) => void) | undefined,
   ): Promise<number> {
-    const { repository, keys, shelf, popular } = this;
+    const { repository, keys, containerSet, popular } = this;
     const [firstRecipe, formerRecipes] = [slot * PART_RECIPES, new Set(map.recipes.keys())];
     const hasRecipe = (index: number): boolean => formerRecipes.has(firstRecipe + index);
-    return updateMap(shelf, keys, map, {
+    return updateMap(containerSet, keys, map, {
       disk,
       popular,
       firstRecipe,
@@ -207,7 +207,7 @@ export class BackupWriter {
         ? streamChanges(disk, formerSize)
         : changesByRecipe(disk, rangesToRead(disk.size, formerSize, comparison), formerSize, hasRecipe),
       readRecipe: (recipe) => getRecipe(repository, keys, recipe).catch(blamePrevious),
-      readHashes: (run, hashes) => shelf.read("hashes", run, hashes).catch(blamePrevious),
+      readHashes: (run, hashes) => containerSet.read("hashes", run, hashes).catch(blamePrevious),
       signal: this.options.signal,
       onProgress,
     });

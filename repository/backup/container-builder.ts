@@ -51,7 +51,7 @@ export class ContainerBuilder {
   readonly edition: string;
   /** Of the groups that have been compressed. */
   packedBytes = 0;
-  readonly #shelf: ContainerSet;
+  readonly #containerSet: ContainerSet;
   readonly #object = spareObjects.take();
   readonly #groups: (Group | undefined)[] = [];
   /** Each ends when its group, and all before it, are in the object. */
@@ -59,8 +59,8 @@ export class ContainerBuilder {
   readonly #forwards: Run[] = [];
   #open: { group: number; stored: Buffer; hashes: string[]; data: Buffer } | undefined;
 
-  constructor(shelf: ContainerSet, edition: string) {
-    this.#shelf = shelf;
+  constructor(containerSet: ContainerSet, edition: string) {
+    this.#containerSet = containerSet;
     this.edition = edition;
   }
 
@@ -88,7 +88,7 @@ export class ContainerBuilder {
   async finish(): Promise<void> {
     this.#closeGroup();
     await this.catchUp(0);
-    const { repository } = this.#shelf;
+    const { repository } = this.#containerSet;
     const groups = Array.from(this.#groups, (group) => group ?? EMPTY_GROUP);
     const records = groups.map(({ stored, hashes, dataBytes }) => ({ stored, hashes: hashes.length, data: dataBytes }));
     const content = Buffer.concat([encodeList(GROUP, records), encodeRuns(this.#forwards)]);
@@ -101,7 +101,7 @@ export class ContainerBuilder {
     }
     u32.write(this.#object, start - u32.size, table.length);
     const object = this.#object.subarray(start - u32.size, DATA_START + this.packedBytes);
-    await this.#shelf.put(this.edition, repository.store.keepsNoData ? object : Buffer.from(object));
+    await this.#containerSet.put(this.edition, repository.store.keepsNoData ? object : Buffer.from(object));
     spareObjects.give(this.#object);
   }
 
@@ -109,7 +109,7 @@ export class ContainerBuilder {
     const open = this.#open;
     if (!open) return;
     this.#open = undefined;
-    const [{ group, stored, data }, { repository }] = [open, this.#shelf];
+    const [{ group, stored, data }, { repository }] = [open, this.#containerSet];
     const hashes = seal(
       repository,
       blockContext(this.edition, "hashes", group),

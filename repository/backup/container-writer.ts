@@ -13,13 +13,13 @@ const UPLOADS_AT_ONCE = 2;
 
 /** Appends chunks to new containers. Compression and uploads go on behind the caller. */
 export class ContainerWriter {
-  readonly #shelf: ContainerSet;
+  readonly #containerSet: ContainerSet;
   readonly #uploads: Promise<void>[] = [];
   #builder: ContainerBuilder | undefined;
   #nextSlot = 0;
 
-  constructor(shelf: ContainerSet) {
-    this.#shelf = shelf;
+  constructor(containerSet: ContainerSet) {
+    this.#containerSet = containerSet;
   }
 
   store(hash: string, chunk: Buffer): ChunkRef {
@@ -53,7 +53,7 @@ export class ContainerWriter {
   }
 
   #fillSlot(fill: (builder: ContainerBuilder, slot: number) => void): ChunkRef {
-    this.#builder ??= new ContainerBuilder(this.#shelf, randomId());
+    this.#builder ??= new ContainerBuilder(this.#containerSet, randomId());
     const ref = { container: this.#builder.edition, slot: this.#nextSlot++ };
     fill(this.#builder, ref.slot);
     if (this.#nextSlot === CONTAINER_SLOTS) this.#upload();

@@ -28,7 +28,7 @@ class BackupDisk implements Disk {
   readonly id: string;
   readonly size: number;
   readonly #keys: DiskKeys;
-  readonly #shelf: ContainerSet;
+  readonly #containerSet: ContainerSet;
   readonly #recipeIds: Map<number, string>;
   readonly #recipes = new Recent<Run[]>(CACHED_RECIPES);
 
@@ -37,7 +37,7 @@ class BackupDisk implements Disk {
     this.id = id;
     this.size = size;
     this.#keys = keys;
-    this.#shelf = ContainerSet.ofDisk(repository, keys);
+    this.#containerSet = ContainerSet.ofDisk(repository, keys);
     this.#recipeIds = recipeIds;
   }
 
@@ -57,7 +57,7 @@ class BackupDisk implements Disk {
       }
       chunks.fill(0, filled);
       await inParallel(runs, Math.min(runs.length, RUNS_AT_ONCE), (run) =>
-        this.#shelf.read("data", run, chunks.subarray(placeOf(run.position))),
+        this.#containerSet.read("data", run, chunks.subarray(placeOf(run.position))),
       );
     } catch (error) {
       throw await this.#explain(error);
@@ -111,7 +111,7 @@ class BackupDisk implements Disk {
     for (let index = Math.floor(first / RECIPE_CHUNKS); index * RECIPE_CHUNKS < end; index++) {
       const recipe = this.#recipeIds.get(index);
       if (recipe === undefined) continue;
-      const runs = await this.#recipes.get(recipe, () => getRecipe(this.#shelf.repository, this.#keys, recipe));
+      const runs = await this.#recipes.get(recipe, () => getRecipe(this.#containerSet.repository, this.#keys, recipe));
       const base = index * RECIPE_CHUNKS;
       for (const run of runsBetween(runs, first - base, end - base)) {
         run.position += base;
@@ -123,7 +123,7 @@ class BackupDisk implements Disk {
 
   /** Data that is gone because the backup was forgotten is no damage. */
   async #explain(error: unknown): Promise<unknown> {
-    const { repository } = this.#shelf;
+    const { repository } = this.#containerSet;
     if (!isDamage(error)) return error;
     const ids = await backupIdsOf(repository, this.name).catch(() => [this.id]);
     if (!ids.includes(this.id)) {

@@ -42,7 +42,7 @@ export interface Mending extends PlanStep {
 }
 
 export interface Compaction extends PlanStep {
-  shelf: ContainerSet;
+  containerSet: ContainerSet;
   listing: Listing;
   isLive(slot: number): boolean;
 }
@@ -77,22 +77,24 @@ class Planner {
 
   async planDisk(keys: DiskKeys): Promise<void> {
     const { store } = this.#repository;
-    const shelf = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
-    const containers = await shelf.list();
+    const containerSet = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
+    const containers = await containerSet.list();
     const others = [...(await listAll(store, keys.maps)), ...(await listAll(store, keys.recipes))];
     const manifests = await listAll(store, keys.manifests);
     if ((await this.#otherJobs()).some((holder) => mayBackUp(holder, keys.name))) {
       this.#options.onNotice?.(`${keys.name} is being backed up, so its garbage stays until next time`);
-      return this.#noteForwards(shelf, containers, () => true);
+      return this.#noteForwards(containerSet, containers, () => true);
     }
     const usage = await usageOf(this.#repository, keys, this.#options.exact).catch(this.#leaveAlone(keys.name));
     if (!usage) return;
 
-    await this.#sweep(shelf, containers, usage.chunks);
+    await this.#sweep(containerSet, containers, usage.chunks);
     // From the listing afresh, which also has what a later backup added.
-    const needed = new Map([...(await shelf.list())].filter(([container]) => usage.chunks.usesContainer(container)));
+    const needed = new Map(
+      [...(await containerSet.list())].filter(([container]) => usage.chunks.usesContainer(container)),
+    );
     if (needed.size < usage.chunks.containers().length) this.#damaged(keys.name, "a container is missing");
-    await this.#noteForwards(shelf, needed, (container, slot) => usage.chunks.has(container, slot));
+    await this.#noteForwards(containerSet, needed, (container, slot) => usage.chunks.has(container, slot));
 
     const inUse = new Set([
       ...usage.ids.map((id) => keys.maps + id),
@@ -153,30 +155,30 @@ class Planner {
     }
   }
 
-  async #sweep(shelf: ContainerSet, containers: Map<string, Listing>, live: ChunkSet): Promise<void> {
+  async #sweep(containerSet: ContainerSet, containers: Map<string, Listing>, live: ChunkSet): Promise<void> {
     await inParallel(containers, REQUESTS_AT_ONCE, async ([container, listing]) => {
       throwIfCancelled(this.#options.signal);
       if (!live.usesContainer(container)) return this.#delete(listing.objects);
-      const table = await wholeTable(shelf, container, listing).catch(this.#leaveAlone("a container"));
+      const table = await wholeTable(containerSet, container, listing).catch(this.#leaveAlone("a container"));
       if (!table) return;
       const isLive = (slot: number): boolean => live.has(container, slot);
       const slots = table.groups.flatMap((group) => group.slots);
       const dead = slots.filter((slot) => !isLive(slot)).length;
-      const copies = shelf.copiesOf(table.edition);
+      const copies = containerSet.copiesOf(table.edition);
       if (dead > 0 && (this.#options.exact || dead >= COMPACT_AT * slots.length)) {
         const sizeBytes = Math.round((copies.length * table.sizeBytes * dead) / slots.length);
-        this.plan.compact.push({ action: "compact", key: copies[0], sizeBytes, shelf, listing, isLive });
+        this.plan.compact.push({ action: "compact", key: copies[0], sizeBytes, containerSet, listing, isLive });
       } else this.#delete(listing.objects.filter(({ key }) => !copies.includes(key)));
     });
   }
 
   async #noteForwards(
-    shelf: ContainerSet,
+    containerSet: ContainerSet,
     containers: Map<string, Listing>,
     isLive: (container: string, slot: number) => boolean,
   ): Promise<void> {
     await inParallel(containers, REQUESTS_AT_ONCE, async ([container, { newest }]) => {
-      const table = await shelf.table(newest).catch(this.#leaveAlone("a container"));
+      const table = await containerSet.table(newest).catch(this.#leaveAlone("a container"));
       if (!table?.forwards.length) return;
       for (const [slot, popular] of expandRuns(table.forwards, 0, CONTAINER_SLOTS).entries()) {
         if (popular && isLive(container, slot)) this.#forwarded.add({ ...popular, count: 1 });

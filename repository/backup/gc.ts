@@ -36,9 +36,9 @@ async function carryOut(
   const mendedBytes = store.writtenBytes;
   await remove(plan.delete);
   let done = 0;
-  await inParallel(plan.compact, 2, async ({ shelf, listing, isLive }) => {
+  await inParallel(plan.compact, 2, async ({ containerSet, listing, isLive }) => {
     throwIfCancelled(signal);
-    const rewritten = shelf.table(listing.newest).then((table) => rewriteContainer(shelf, table, isLive));
+    const rewritten = containerSet.table(listing.newest).then((table) => rewriteContainer(containerSet, table, isLive));
     await rewritten.then(
       () => remove(listing.objects),
       onUnreadable(({ message }) => {

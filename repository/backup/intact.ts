@@ -14,13 +14,17 @@ import { type BackupMap, getRecipe, MARK_SIZE } from "./manifest.js";
 type Sized = Pick<StoredObject, "key" | "sizeBytes">;
 
 /** The table of a container's newest edition. It fails unless some copy of that is there in full. */
-export async function wholeTable(shelf: ContainerSet, container: string, listed: Listing | undefined): Promise<Table> {
+export async function wholeTable(
+  containerSet: ContainerSet,
+  container: string,
+  listed: Listing | undefined,
+): Promise<Table> {
   // A listing can miss a container that is being rewritten.
-  return shelf.withTable(container, async (table) => {
+  return containerSet.withTable(container, async (table) => {
     const isWhole = (listing?: Listing): boolean | undefined =>
       listing?.objects.some(({ key, sizeBytes }) => key.endsWith(table.edition) && sizeBytes >= table.sizeBytes);
-    if (isWhole(listed) || isWhole((await shelf.list(container)).get(container))) return table;
-    const file = objectName(shelf.repository.store, shelf.folders[0] + table.edition);
+    if (isWhole(listed) || isWhole((await containerSet.list(container)).get(container))) return table;
+    const file = objectName(containerSet.repository.store, containerSet.folders[0] + table.edition);
     throw new SvdError("CORRUPT", "the object is cut short", { file });
   });
 }
@@ -32,7 +36,7 @@ const markOf = (text: string): string => hash("sha256", text, "hex").slice(0, 2 
  * and length of those that are known to be whole. Containers forward to the popular set, so any change there voids all.
  */
 export class Inheritance {
-  readonly #shelf: ContainerSet;
+  readonly #containerSet: ContainerSet;
   readonly #keys: DiskKeys;
   readonly #popularShelf: ContainerSet;
   readonly #popularListing: Map<string, Listing>;
@@ -41,8 +45,13 @@ export class Inheritance {
   /** By the ID of the recipe or container. */
   readonly #whole = new Map<string, string>();
 
-  constructor(shelf: ContainerSet, keys: DiskKeys, popularShelf: ContainerSet, popularListing: Map<string, Listing>) {
-    this.#shelf = shelf;
+  constructor(
+    containerSet: ContainerSet,
+    keys: DiskKeys,
+    popularShelf: ContainerSet,
+    popularListing: Map<string, Listing>,
+  ) {
+    this.#containerSet = containerSet;
     this.#keys = keys;
     this.#popularShelf = popularShelf;
     this.#popularListing = popularListing;
@@ -52,9 +61,9 @@ export class Inheritance {
 
   /** Fails if any object that `map` needs is missing or cut short. */
   async check(map: BackupMap): Promise<void> {
-    const [shelf, keys, marks] = [this.#shelf, this.#keys, new Set(map.marks)];
-    const repository: Repository = shelf.repository;
-    const [containers, listed] = await Promise.all([shelf.list(), listAll(repository.store, keys.recipes)]);
+    const [containerSet, keys, marks] = [this.#containerSet, this.#keys, new Set(map.marks)];
+    const repository: Repository = containerSet.repository;
+    const [containers, listed] = await Promise.all([containerSet.list(), listAll(repository.store, keys.recipes)]);
     const recipes = new Map(listed.map((object) => [object.key, object]));
     const ensure = async (id: string, object: Sized | undefined, read: () => Promise<unknown>): Promise<void> => {
       if (!object || !marks.has(this.#markOf(object))) await read();
@@ -67,7 +76,7 @@ export class Inheritance {
       const listing = containers.get(id);
       const newest = listing?.objects.find(({ key }) => key.endsWith(listing.newest));
       return ensure(id, newest, async () => {
-        for (const { position, count, container } of (await wholeTable(shelf, id, listing)).forwards) {
+        for (const { position, count, container } of (await wholeTable(containerSet, id, listing)).forwards) {
           // Dead slots may forward to containers that are gone.
           let slot = position;
           while (slot < position + count && !map.chunks.has(id, slot)) slot++;

@@ -57,7 +57,7 @@ function keepPreviousUpTo(draft: Draft, end: number): void {
 
 /** Stores new chunks and recipes, and changes `map` to match. Returns the number of bytes read from the disk. */
 export async function updateMap(
-  shelf: ContainerSet,
+  containerSet: ContainerSet,
   keys: DiskKeys,
   map: BackupMap,
   sources: MapSources,
@@ -70,10 +70,10 @@ export async function updateMap(
     for (const run of draft.previous) map.chunks.delete(run);
     for (const run of draft.runs) map.chunks.add(run);
     if (draft.runs.length === 0) map.recipes.delete(firstRecipe + draft.index);
-    else map.recipes.set(firstRecipe + draft.index, await putRecipe(shelf.repository, keys, draft.runs));
+    else map.recipes.set(firstRecipe + draft.index, await putRecipe(containerSet.repository, keys, draft.runs));
   };
 
-  const writer = new ContainerWriter(shelf);
+  const writer = new ContainerWriter(containerSet);
   let readBytes = 0;
   async function* finishedDrafts(): AsyncGenerator<Draft> {
     const buffers: Buffer[] = [];

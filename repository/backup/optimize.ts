@@ -41,7 +41,7 @@ export interface OptimizeResult {
 /** A container that backups use. */
 interface Visit {
   diskNumber: number;
-  shelf: ContainerSet;
+  containerSet: ContainerSet;
   listing: Listing;
   table: Table;
   /** By slot, for those that are stored here and in use. */
@@ -50,12 +50,14 @@ interface Visit {
 }
 
 async function storedHashes(
-  shelf: ContainerSet,
+  containerSet: ContainerSet,
   table: Table,
   wanted: (slot: number) => boolean,
 ): Promise<Map<number, string>> {
   const blocks = await Promise.all(
-    table.groups.map(({ slots }, group) => (slots.some(wanted) ? shelf.block(table, "hashes", group) : undefined)),
+    table.groups.map(({ slots }, group) =>
+      slots.some(wanted) ? containerSet.block(table, "hashes", group) : undefined,
+    ),
   );
   const hashes = new Map<number, string>();
   for (const [group, block] of blocks.entries()) {
@@ -124,9 +126,9 @@ class Optimizer {
   async storeTheRest(set: PopularSet): Promise<void> {
     const writer = new ContainerWriter(this.#popular);
     try {
-      await this.#pass(1, async ({ shelf, table, stored }) => {
+      await this.#pass(1, async ({ containerSet, table, stored }) => {
         const wanted = new Set([...stored].filter(([, hash]) => set.lacks(hash)).map(([slot]) => slot));
-        for await (const chunks of storedChunks(shelf, table, (slot) => wanted.has(slot))) {
+        for await (const chunks of storedChunks(containerSet, table, (slot) => wanted.has(slot))) {
           for (const { hash, data } of chunks) if (set.lacks(hash)) set.place(hash, writer.store(hash, data));
           await writer.catchUp();
         }
@@ -144,7 +146,7 @@ class Optimizer {
   }
 
   forward(set: PopularSet): Promise<void> {
-    return this.#pass(2, async ({ shelf, listing, table, stored }) => {
+    return this.#pass(2, async ({ containerSet, listing, table, stored }) => {
       const forwards = new Map<number, ChunkRef>();
       for (const [slot, hash] of stored) {
         const popular = set.find(hash);
@@ -152,7 +154,7 @@ class Optimizer {
       }
       if (forwards.size === 0) return;
       await this.#lease.confirm();
-      await rewriteContainer(shelf, table, () => true, forwards);
+      await rewriteContainer(containerSet, table, () => true, forwards);
       await this.#delete(listing.objects);
     });
   }
@@ -166,15 +168,22 @@ class Optimizer {
     for (const [diskNumber, name] of names.entries()) {
       const keys = diskKeys(this.#repository.keyring, name);
       const chunks = (await usageOf(this.#repository, keys).catch(skip))?.chunks;
-      const shelf = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
-      const containers = [...(await shelf.list())].filter(([container]) => chunks?.usesContainer(container));
+      const containerSet = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
+      const containers = [...(await containerSet.list())].filter(([container]) => chunks?.usesContainer(container));
       let visited = 0;
       await inParallel(containers, width, async ([container, listing]) => {
         throwIfCancelled(this.#job.signal);
         const isLive = (slot: number): boolean => chunks?.has(container, slot) ?? false;
         const open = async (): Promise<void> => {
-          const table = await shelf.table(listing.newest);
-          await visit({ diskNumber, shelf, listing, table, isLive, stored: await storedHashes(shelf, table, isLive) });
+          const table = await containerSet.table(listing.newest);
+          await visit({
+            diskNumber,
+            containerSet,
+            listing,
+            table,
+            isLive,
+            stored: await storedHashes(containerSet, table, isLive),
+          });
         };
         await open().catch(skip);
         const done = this.#passesDone + (diskNumber + ++visited / containers.length) / names.length;

@@ -50,26 +50,26 @@ export async function putIndex(
 type CheckContainer = (container: string) => Promise<unknown>;
 
 export class PopularIndex {
-  readonly #shelf: ContainerSet;
+  readonly #containerSet: ContainerSet;
   readonly #checkContainer: CheckContainer;
   readonly #containers: string[];
   readonly #entries: Buffer;
 
-  private constructor(shelf: ContainerSet, checkContainer: CheckContainer, content: Buffer) {
-    this.#shelf = shelf;
+  private constructor(containerSet: ContainerSet, checkContainer: CheckContainer, content: Buffer) {
+    this.#containerSet = containerSet;
     this.#checkContainer = checkContainer;
     [this.#containers, this.#entries] = decodeList(idField, content);
   }
 
   /** Undefined if there is none that can be read. */
-  static async load(shelf: ContainerSet, checkContainer: CheckContainer): Promise<PopularIndex | undefined> {
-    const id = (await listIndexIds(shelf.repository)).at(-1);
+  static async load(containerSet: ContainerSet, checkContainer: CheckContainer): Promise<PopularIndex | undefined> {
+    const id = (await listIndexIds(containerSet.repository)).at(-1);
     if (id === undefined) return undefined;
     const copies = indexCopies(id);
     return getPacked(
-      shelf.repository,
+      containerSet.repository,
       copies[0],
-      (content) => new PopularIndex(shelf, checkContainer, content),
+      (content) => new PopularIndex(containerSet, checkContainer, content),
       copies,
     ).catch(onUnreadable(() => undefined));
   }
@@ -105,7 +105,7 @@ export class PopularIndex {
     // What cannot be read stays zero, which is no chunk's hash.
     const stored = Buffer.alloc(run.count * HASH_SIZE);
     await this.#checkContainer(run.container)
-      .then(() => this.#shelf.read("hashes", run, stored))
+      .then(() => this.#containerSet.read("hashes", run, stored))
       .catch(onUnreadable(() => {}));
     for (let index = 0; index < run.count; index++) {
       if (hashAt(stored, index) !== hashes[run.position + index]) continue;

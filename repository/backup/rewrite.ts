@@ -15,13 +15,16 @@ export interface StoredChunk {
 
 /** The chunks that a container stores in `wanted` slots, a group at a time. Other groups are not read. */
 export function storedChunks(
-  shelf: ContainerSet,
+  containerSet: ContainerSet,
   table: Table,
   wanted: (slot: number) => boolean,
 ): AsyncGenerator<StoredChunk[]> {
   const groups = [...table.groups.entries()].filter(([, { slots }]) => slots.some(wanted));
   return prepareAhead(groups, GROUPS_AHEAD, async ([group, { slots }]) => {
-    const [hashes, data] = await Promise.all([shelf.block(table, "hashes", group), shelf.block(table, "data", group)]);
+    const [hashes, data] = await Promise.all([
+      containerSet.block(table, "hashes", group),
+      containerSet.block(table, "data", group),
+    ]);
     return slots
       .map((slot, rank) => ({
         slot,
@@ -37,17 +40,17 @@ export function storedChunks(
  * `newForwards` give up their data. The caller deletes the old edition.
  */
 export async function rewriteContainer(
-  shelf: ContainerSet,
+  containerSet: ContainerSet,
   table: Table,
   kept: (slot: number) => boolean,
   newForwards: ReadonlyMap<number, ChunkRef> = new Map(),
 ): Promise<string> {
-  const builder = new ContainerBuilder(shelf, nextEdition(table.edition));
+  const builder = new ContainerBuilder(containerSet, nextEdition(table.edition));
   for (const [slot, former] of expandRuns(table.forwards, 0, CONTAINER_SLOTS).entries()) {
     const popular = former ?? newForwards.get(slot);
     if (popular && kept(slot)) builder.forward(slot, popular);
   }
-  for await (const chunks of storedChunks(shelf, table, (slot) => kept(slot) && !newForwards.has(slot))) {
+  for await (const chunks of storedChunks(containerSet, table, (slot) => kept(slot) && !newForwards.has(slot))) {
     for (const { slot, hash, data } of chunks) builder.store(slot, hash, data);
     await builder.catchUp(GROUPS_AHEAD);
   }

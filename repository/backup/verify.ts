@@ -70,11 +70,11 @@ class Verifier {
     const used = new ChunkSet();
     for (const id of ids) used.addAll((await this.#checkBackup(keys, id)) ?? new ChunkSet());
 
-    const shelf = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
-    const listings = await shelf.list();
+    const containerSet = ContainerSet.ofDisk(this.#repository, keys, this.#popular);
+    const listings = await containerSet.list();
     const losses = new Map<Remains, ChunkSet>();
     await inParallel(used.containers(), 2, async (container) => {
-      const own = await this.#remainsOf(shelf, container, listings.get(container));
+      const own = await this.#remainsOf(containerSet, container, listings.get(container));
       for (const [slot, popular] of expandRuns(own.forwards, 0, CONTAINER_SLOTS).entries()) {
         if (!used.has(container, slot)) continue;
         const holder = popular ? await this.#remainsOfPopular(popular.container) : own;
@@ -129,8 +129,8 @@ class Verifier {
     return remains;
   }
 
-  async #remainsOf(shelf: ContainerSet, container: string, listing: Listing | undefined): Promise<Remains> {
-    const keys = shelf.copiesOf(listing?.newest ?? container);
+  async #remainsOf(containerSet: ContainerSet, container: string, listing: Listing | undefined): Promise<Remains> {
+    const keys = containerSet.copiesOf(listing?.newest ?? container);
     const inspections: Inspection[] = [];
     for (const key of keys) {
       const object = listing?.objects.find((listed) => listed.key === key);
@@ -140,8 +140,8 @@ class Verifier {
       this.#onChecked();
     }
     if (inspections.some(({ error }) => error)) {
-      const now = (await shelf.list(container)).get(container);
-      if (namesIn(now) !== namesIn(listing)) return this.#remainsOf(shelf, container, now);
+      const now = (await containerSet.list(container)).get(container);
+      if (namesIn(now) !== namesIn(listing)) return this.#remainsOf(containerSet, container, now);
     }
 
     const loss = listing ? "a chunk is no longer there" : "missing";

@@ -25,8 +25,8 @@ import { history, type Snapshot } from "../../tools/history/history.js";
 import { prune } from "../../tools/history/prune.js";
 import { type RollbackResult, rollback } from "../../tools/history/rollback.js";
 import { realPlace } from "../../tools/snapshot/top-note.js";
+import { positionOf } from "../current-top.js";
 import { type Exports, type Served, writableChainOf } from "../exports.js";
-import { positionOf } from "../resume.js";
 import { Jobs } from "./jobs.js";
 import { snapshotToNewTops } from "./live-snapshot.js";
 import { merge } from "./merge.js";
@@ -108,7 +108,7 @@ export class Daemon {
     });
     const { onNotice } = this.exports.options;
     const taken = this.#counted(() => snapshotToNewTops(targets, { guestAgent, onNotice }));
-    return taken.finally(() => settleAll(exports.map(({ door }) => door?.follow())));
+    return taken.finally(() => settleAll(exports.map(({ commandSocket }) => commandSocket?.follow())));
   }
 
   /** A snapshot in which the disks keep their names. */
@@ -155,7 +155,7 @@ export class Daemon {
     const chain = this.#writableChain(served);
     return this.jobs.start(served, request.type, async (job) => {
       if (request.type === "prune") return prune(chain, { ...this.exports.options, ...request, ...job });
-      await merge(chain, served.origin, request, job).finally(() => served.door?.follow());
+      await merge(chain, served.origin, request, job).finally(() => served.commandSocket?.follow());
       return undefined;
     });
   }

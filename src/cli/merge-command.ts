@@ -1,6 +1,6 @@
 // What stream, commit and drop share.
 import type { JobOptions } from "../../driver/job.js";
-import { parseSize } from "../../format/size-text.js";
+import { parseOptionalSize } from "../../format/size-text.js";
 import type { JobRequest } from "../../tools/control/api.js";
 import { hereOrAtServer } from "../../tools/control/route.js";
 import { type ControlFlags, servedOptions } from "./control.js";
@@ -20,7 +20,7 @@ export async function runMerge(
   job: JobOptions,
   offline: (speed: number | undefined) => Promise<void>,
 ): Promise<void> {
-  const speed = flags.speed === undefined ? undefined : parseSize(flags.speed, "speed");
+  const speed = parseOptionalSize(flags.speed, "speed");
   await hereOrAtServer(
     [request.image],
     servedOptions(flags, job),

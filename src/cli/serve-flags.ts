@@ -2,7 +2,7 @@
 
 import { parseDuration } from "../../format/duration-text.js";
 import { rulesIn } from "../../format/retention.js";
-import { parseSize } from "../../format/size-text.js";
+import { parseOptionalSize, parseSize } from "../../format/size-text.js";
 import type { TlsCredentials } from "../../server/nbd/tls.js";
 import type { ServeOptions } from "../../server/serve.js";
 import type { Tuning } from "../../server/tuned-disk.js";
@@ -159,7 +159,7 @@ export function serveOptions(flags: ServeFlags): ServeOptions {
     direct: flags.nocache || flags.cache === "none" || flags.cache === "directsync",
     threadsOnly: flags.aio === "threads",
     maxConnections: shared || undefined,
-    cacheSize: cacheSize === undefined ? undefined : parseSize(cacheSize, "cache size"),
+    cacheSize: parseOptionalSize(cacheSize, "cache size"),
     controlPath: flags.control,
     snapshots: scheduleOf(flags),
     statePath: flags.state,

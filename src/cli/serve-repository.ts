@@ -3,7 +3,7 @@
 
 import type { Disk } from "../../driver/disk.js";
 import type { JobOptions } from "../../driver/job.js";
-import { parseSize } from "../../format/size-text.js";
+import { parseOptionalSize } from "../../format/size-text.js";
 import type { SourceOptions } from "../../tools/open/open.js";
 import type { RepositoryDiskOptions } from "../../tools/repository-disk/open.js";
 import type { FlagValues } from "./command.js";
@@ -42,12 +42,12 @@ type RepositoryFlags = Partial<FlagValues<typeof SERVE_REPOSITORY_FLAGS>>;
 type OpenRemote = NonNullable<SourceOptions["openRemote"]>;
 
 /** A read-only disk that the caller must close, or an image to open with `openRemote`. */
-export type Served = { disk: Disk } | { image: string; format?: "qcow2"; openRemote: OpenRemote };
+export type ExportSource = { disk: Disk } | { image: string; format?: "qcow2"; openRemote: OpenRemote };
 
 /** Refuses bad flags at once, and reads the key only when it is needed. */
 export function diskOptions(flags: RepositoryFlags, job: JobOptions): () => Promise<RepositoryDiskOptions> {
   const size = (name: "cache-dir-size" | "memory-cache-size"): number | undefined =>
-    flags[name] === undefined ? undefined : parseSize(flags[name], `--${name}`);
+    parseOptionalSize(flags[name], `--${name}`);
   const options: RepositoryDiskOptions = {
     signal: job.signal,
     onNotice: job.onNotice,
@@ -74,7 +74,7 @@ export function repositoryOpener(flags: RepositoryFlags, job: JobOptions): OpenR
 }
 
 /** What the operand of `serve` means: NAME[@ID] with `--repo`, and otherwise an image. */
-export async function resolveServed(operand: string, flags: RepositoryFlags, job: JobOptions): Promise<Served> {
+export async function resolveServed(operand: string, flags: RepositoryFlags, job: JobOptions): Promise<ExportSource> {
   const { repo, overlay } = flags;
   if (repo === undefined) {
     if (overlay !== undefined) refuse("--overlay needs --repo");

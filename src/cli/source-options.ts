@@ -1,5 +1,5 @@
 import type { JobOptions } from "../../driver/job.js";
-import { parseSize } from "../../format/size-text.js";
+import { parseOptionalSize } from "../../format/size-text.js";
 import { parseFormat } from "../../tools/new-image/options.js";
 import type { SourceOptions } from "../../tools/open/open.js";
 
@@ -21,6 +21,6 @@ export function sourceOptions(flags: SourceFlags, job: JobOptions): SourceOption
     followUrls: flags["follow-urls"],
     forceShare: flags["force-share"],
     sha256: flags.sha256,
-    unpackLimit: flags["unpack-limit"] === undefined ? undefined : parseSize(flags["unpack-limit"], "unpack limit"),
+    unpackLimit: parseOptionalSize(flags["unpack-limit"], "unpack limit"),
   };
 }

@@ -1,7 +1,7 @@
 // What every command that opens a repository shares.
 import { loadKey } from "../../repository/key-file.js";
 import { openRepository, type Repository } from "../../repository/repository.js";
-import { withLeanMemory } from "./lean-memory.js";
+import { withLeanMemory } from "./process/lean-memory.js";
 
 /** By then the config of a folder has been read. */
 const STRETCHING_AFTER_MS = 5;

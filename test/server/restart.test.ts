@@ -14,7 +14,7 @@ import { settleAll } from "../../driver/job.js";
 import { KiB } from "../../format/units.js";
 import { snapshotToNewTops } from "../../server/control/live-snapshot.js";
 import { merge } from "../../server/control/merge.js";
-import { openCurrentTop } from "../../server/resume.js";
+import { openCurrentTop } from "../../server/current-top.js";
 import { create, serve } from "../../src/index.js";
 import { closing } from "../../tools/open/open.js";
 import { crashStates } from "../faults/rig/crash-states.js";

@@ -56,7 +56,7 @@ export interface ByteStream {
 export class StreamDisk implements Readable {
   size = MAX_DISK_SIZE;
   readonly extents = allData;
-  readonly #turns = new Mutex();
+  readonly #reading = new Mutex();
   #position = 0;
 
   constructor(
@@ -65,7 +65,7 @@ export class StreamDisk implements Readable {
   ) {}
 
   read(offset: number, target: Buffer): Promise<void> {
-    return this.#turns
+    return this.#reading
       .run(() => this.#fill(offset, target))
       .catch((error) => Promise.reject(toSvdError(error, this.stream.name)));
   }

@@ -1,8 +1,8 @@
 import { SvdError } from "../../format/error.js";
-import type { SourceOptions } from "../open/open.js";
+import type { InPlaceOptions } from "../open/open.js";
 import type { ControlClient } from "./client.js";
 
-export interface ServedOptions extends SourceOptions {
+export interface ServedOptions extends InPlaceOptions {
   /** The control socket of the server that has the disk. Default: a server is looked for if the disk is in use. */
   control?: string;
 }

@@ -45,6 +45,9 @@ export interface ConvertOptions extends SourceOptions, SnapshotOption {
   skipBrokenBitmaps?: boolean;
   /** Copy zeroes in place of what cannot be read, with a notice for each range. */
   salvage?: boolean;
+  /** The most bytes to copy in a second. Default, and 0: no limit. */
+  speed?: number;
+  /** @deprecated Use `speed`. */
   bytesPerSecond?: number;
   /** @internal See `NewImage`. */
   neverInPlace?: boolean;
@@ -57,7 +60,7 @@ export interface ConvertOptions extends SourceOptions, SnapshotOption {
 }
 
 function checkRequest(sources: readonly (string | Disk)[], target: string, request: ConvertOptions): void {
-  const { options = {}, sparseBytes = 0, parallel = 1, bytesPerSecond = 0, existing, compress, backing } = request;
+  const { options = {}, sparseBytes = 0, parallel = 1, speed = 0, existing, compress, backing } = request;
   const refuseIf = (wrong: unknown, reason: string): void => {
     if (wrong) throw new SvdError("INVALID_ARGUMENT", reason, { file: target });
   };
@@ -69,7 +72,7 @@ function checkRequest(sources: readonly (string | Disk)[], target: string, reque
     "the sparse size must be a multiple of 512, at most 16M",
   );
   refuseIf(!Number.isInteger(parallel) || parallel < 1 || parallel > MOST_PARALLEL, "-m must be from 1 to 16");
-  refuseIf(!(bytesPerSecond >= 0), "the rate limit must not be negative");
+  refuseIf(!(speed >= 0), "the rate limit must not be negative");
   refuseIf(compress && !toQcow2 && format !== "vmdk", "only a qcow2 image can be compressed");
   refuseIf(compress && (options.preallocation ?? "off") !== "off", "a compressed image cannot be preallocated");
   refuseIf(backing && !toQcow2, `a ${format} image cannot have a backing file`);
@@ -194,8 +197,9 @@ async function fillNew(source: Source, path: string, request: ConvertOptions): P
 export async function convert(
   source: string | Disk | readonly (string | Disk)[],
   target: string,
-  request: ConvertOptions = {},
+  options: ConvertOptions = {},
 ): Promise<void> {
+  const request = { ...options, speed: options.speed ?? options.bytesPerSecond };
   const sources = [source].flat();
   parseFormat(request.targetFormat);
   checkRequest(sources, target, request);

@@ -1,4 +1,4 @@
-// Reads run ahead in several lanes while writes take turns, so that the target is laid out in the guest's order.
+// Reads run ahead in several lanes while writes go one by one, so that the target is laid out in the guest's order.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Disk, Range } from "../../driver/disk.js";
 import { allocateAligned } from "../../driver/host/aligned-buffers.js";
@@ -30,7 +30,8 @@ export interface CopyOptions extends JobOptions {
   outOfOrder?: boolean;
   /** Begin writes in order, but without waiting for the last, so that another core always has one to make. */
   overlap?: boolean;
-  bytesPerSecond?: number;
+  /** In bytes a second. */
+  speed?: number;
   /** Replaces plain writes. It runs ahead with the reads, and what it returns runs in turn. Threads can share `bytes`. */
   prepareWrite?: (offset: number, bytes: Buffer) => Promise<Write>;
 }
@@ -88,11 +89,11 @@ function runsIn(offset: number, bytes: Buffer, blockBytes: number): Content[] {
 }
 
 /** Returns a function that waits until so many more bytes are due. */
-function pacer({ bytesPerSecond, signal }: CopyOptions): ((sizeBytes: number) => Promise<void>) | undefined {
-  if (!bytesPerSecond) return undefined;
+function pacer({ speed, signal }: CopyOptions): ((sizeBytes: number) => Promise<void>) | undefined {
+  if (!speed) return undefined;
   let dueAt = 0;
   return (sizeBytes) => {
-    dueAt = Math.max(dueAt, performance.now()) + (1000 * sizeBytes) / bytesPerSecond;
+    dueAt = Math.max(dueAt, performance.now()) + (1000 * sizeBytes) / speed;
     return sleep(dueAt - performance.now(), undefined, { signal });
   };
 }
@@ -103,7 +104,7 @@ export async function copyDisk(source: Source, target: Disk, options: CopyOption
   const { prepareWrite = async (offset, bytes) => () => target.write(offset, bytes) } = options;
   const pace = pacer(options);
   const buffers: Buffer[] = [];
-  let turn: Promise<void> | undefined;
+  let latestPiece: Promise<void> | undefined;
   let done = 0;
   let hasFailed = false;
 
@@ -123,10 +124,10 @@ export async function copyDisk(source: Source, target: Disk, options: CopyOption
     return writes;
   };
   const copy = async (piece: Content, lane: number): Promise<void> => {
-    const previous = options.outOfOrder ? undefined : turn;
-    let passTurn = (): void => {};
-    turn = new Promise((resolve) => {
-      passTurn = resolve;
+    const previous = options.outOfOrder ? undefined : latestPiece;
+    let letNextWrite = (): void => {};
+    latestPiece = new Promise((resolve) => {
+      letNextWrite = resolve;
     });
     try {
       throwIfCancelled(signal);
@@ -135,14 +136,14 @@ export async function copyDisk(source: Source, target: Disk, options: CopyOption
       if (hasFailed) return;
       if (options.overlap) {
         const begun = writes.map((write) => write());
-        passTurn();
+        letNextWrite();
         await settleAll(begun);
       } else for (const write of writes) await write();
     } catch (error) {
       hasFailed = true;
       throw error;
     } finally {
-      passTurn();
+      letNextWrite();
     }
     done = Math.max(done, piece.offset + piece.length);
     onProgress?.({ done, total: source.size });

@@ -13,7 +13,7 @@ import { makeImage, type NewImage } from "../new-image/make-image.js";
 import { type CopyOptions, copyDisk } from "./copy-disk.js";
 import { VmdkStream } from "./stream-vmdk.js";
 
-type Request = Omit<NewImage, "format" | "size" | "backing"> & Pick<CopyOptions, "lanes" | "bytesPerSecond">;
+type Request = Omit<NewImage, "format" | "size" | "backing"> & Pick<CopyOptions, "lanes" | "speed">;
 
 const KINDS = {
   vmdk: { subformat: "streamOptimized", largest: LARGEST_FOREIGN_DISK, options: ["adapterType", "hardwareVersion"] },

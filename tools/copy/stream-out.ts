@@ -10,10 +10,10 @@ export type Sink = (bytes: Buffer) => Promise<void>;
 export function streamDisk(
   source: Source,
   sink: Sink,
-  job: Pick<CopyOptions, "signal" | "onProgress" | "bytesPerSecond">,
+  job: Pick<CopyOptions, "signal" | "onProgress" | "speed">,
 ): Promise<void> {
-  const { signal, onProgress, bytesPerSecond } = job;
+  const { signal, onProgress, speed } = job;
   // With no zeroes left out, every byte is written, and in order.
   const target = { write: (_: number, bytes: Buffer) => sink(bytes) } as Disk;
-  return copyDisk(source, target, { signal, onProgress, bytesPerSecond, targetIsZero: false, sparseBytes: 0 });
+  return copyDisk(source, target, { signal, onProgress, speed, targetIsZero: false, sparseBytes: 0 });
 }

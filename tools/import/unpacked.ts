@@ -41,7 +41,7 @@ async function statedSize(file: HostFile, packing: Packing): Promise<number | un
 }
 
 /** The first bytes of the content, for probing. */
-export async function unpackedHead(file: HostFile, packing: Packing): Promise<Buffer> {
+async function unpackedHead(file: HostFile, packing: Packing): Promise<Buffer> {
   let head = Buffer.of();
   for await (const piece of unpack(packing, readThrough(file))) {
     head = Buffer.concat([head, piece.subarray(0, PROBE_BYTES - head.length)]);

@@ -13,9 +13,9 @@ import { type Backing, ChainEdit } from "../../driver/reshape/chain-edit.js";
 import { pullUp } from "../../driver/reshape/pull-up.js";
 import type { SweepOptions } from "../../driver/reshape/sweep.js";
 import { SvdError, toSvdError } from "../../format/error.js";
-import { closing, openChain, type SourceOptions } from "../open/open.js";
+import { closing, type InPlaceOptions, openChain } from "../open/open.js";
 
-export interface ChainJobOptions extends SourceOptions {
+export interface ChainJobOptions extends InPlaceOptions {
   /** The most bytes to copy in a second. Default, and 0: no limit. */
   speed?: number;
 }

@@ -10,10 +10,10 @@ import { pullUp } from "../../driver/reshape/pull-up.js";
 import { SvdError } from "../../format/error.js";
 import { AUTOCLEAR } from "../../format/qcow2/header.js";
 import { type ImageFormat, parseFormat } from "../new-image/options.js";
-import { closing, openBacking, openChain, type SourceOptions } from "../open/open.js";
+import { closing, type InPlaceOptions, openBacking, openChain } from "../open/open.js";
 import { warnOfInternalSnapshots } from "./chain-job.js";
 
-export interface RebaseOptions extends SourceOptions {
+export interface RebaseOptions extends InPlaceOptions {
   /** Stored as given. A relative name starts from the image's folder. The empty string means none. */
   backing: string;
   /** Probed, and then stored, if not stated. */

@@ -38,6 +38,9 @@ export interface SourceOptions extends TrustOptions, DownloadOptions, JobOptions
   described?: ReadonlyMap<string, ImageDescription>;
 }
 
+/** For work that changes an image where it lies, which cannot be a download. */
+export type InPlaceOptions = Omit<SourceOptions, "sha256" | "unpackLimit">;
+
 export interface OpenOptions extends SourceOptions {
   /** Default: false. */
   readOnly?: boolean;

@@ -7,7 +7,7 @@ import { shareEventLoop } from "../../driver/host/event-loop.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { inheritedOptions } from "../new-image/header.js";
 import { headerFor, makeImage, type NewImage } from "../new-image/make-image.js";
-import { closing, openChain, recoverImage, type SourceOptions } from "../open/open.js";
+import { closing, type InPlaceOptions, openChain, recoverImage } from "../open/open.js";
 
 function overlayOn(chain: Chain, newPath: string): NewImage {
   const { top, size } = chain;
@@ -32,7 +32,7 @@ export async function prepareLiveSnapshot(chain: Chain, shape: Shape, newPath: s
  * does not change the old top. `image` is a path, or a disk from `openDisk`; a writable one stays open and
  * in use, and writes to the new top from then on.
  */
-export async function snapshot(image: string | Disk, newPath: string, options: SourceOptions = {}): Promise<void> {
+export async function snapshot(image: string | Disk, newPath: string, options: InPlaceOptions = {}): Promise<void> {
   if (typeof image === "string") {
     await recoverImage(image, options);
     const chain = await openChain(image, { ...options, readOnly: true, forceShare: false });

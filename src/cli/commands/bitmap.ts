@@ -1,4 +1,4 @@
-import { parseSize } from "../../../format/size-text.js";
+import { parseOptionalSize } from "../../../format/size-text.js";
 import { type BitmapAction, changeBitmap } from "../../../tools/edit/bitmap.js";
 import { parseFormat } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
@@ -28,8 +28,7 @@ export default defineCommand({
   ],
   async run({ flags, words, operands: [path, name], job }) {
     const sources = [...(flags.merge ?? [])];
-    const granularity =
-      flags.granularity === undefined ? undefined : parseSize(flags.granularity, "granularity") || undefined;
+    const granularity = parseOptionalSize(flags.granularity, "granularity") || undefined;
     const from = { sourceFile: flags["source-file"], sourceFormat: parseFormat(flags["source-format"]) };
     const actions: BitmapAction[] = [];
     for (const word of words.includes("--") ? words.slice(0, words.indexOf("--")) : words) {

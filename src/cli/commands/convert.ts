@@ -1,4 +1,4 @@
-import { parseSize } from "../../../format/size-text.js";
+import { parseOptionalSize } from "../../../format/size-text.js";
 import { convert } from "../../../tools/copy/convert.js";
 import { optionsHelp, parseFormat, parseImageOptions } from "../../../tools/new-image/options.js";
 import { defineCommand } from "../command.js";
@@ -57,8 +57,6 @@ export default defineCommand({
     if (operands.length < 2) refuse("too few arguments");
     // As in qemu-img, the sources alone decide the size.
     const { size: _, backing, backingFormat, ...options } = parseImageOptions(flags["target-format-options"]);
-    const bytes = (text: string | undefined, what: string): number | undefined =>
-      text === undefined ? undefined : parseSize(text, what);
     const target = operands[operands.length - 1];
     if (target === "-") {
       refuseForStream(flags, ["target-format", "target-format-options", "no-create", "bitmaps"]);
@@ -73,12 +71,12 @@ export default defineCommand({
       backingFormat: parseFormat(flags["backing-format"]) ?? backingFormat,
       existing: flags["no-create"],
       targetIsZero: flags["target-is-zero"],
-      sparseBytes: bytes(flags["sparse-size"], "sparse size"),
+      sparseBytes: parseOptionalSize(flags["sparse-size"], "sparse size"),
       snapshot: snapshotName(flags.snapshot),
       bitmaps: flags.bitmaps,
       skipBrokenBitmaps: flags["skip-broken-bitmaps"],
       salvage: flags.salvage,
-      bytesPerSecond: bytes(flags.speed, "speed"),
+      speed: parseOptionalSize(flags.speed, "speed"),
       parallel: flags.parallel,
       outOfOrder: flags["oob-writes"],
       durable: flags["target-cache"] !== "unsafe",

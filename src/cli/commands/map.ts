@@ -1,5 +1,5 @@
 import { SvdError } from "../../../format/error.js";
-import { parseSize } from "../../../format/size-text.js";
+import { parseOptionalSize, parseSize } from "../../../format/size-text.js";
 import { mapChain } from "../../../tools/inspect/map.js";
 import { closing, openChain } from "../../../tools/open/open.js";
 import { defineCommand } from "../command.js";
@@ -26,7 +26,7 @@ export default defineCommand({
     const options = {
       ...sourceOptions(flags, job),
       startOffset: parseSize(flags["start-offset"], "start offset"),
-      maxLength: flags["max-length"] === undefined ? undefined : parseSize(flags["max-length"], "length"),
+      maxLength: parseOptionalSize(flags["max-length"], "length"),
     };
     await closing(await openChain(path, { ...options, readOnly: true }), async (chain) => {
       const json = flags.output === "json" ? jsonRows(print) : undefined;

@@ -1,5 +1,5 @@
 import { SvdError } from "../../../format/error.js";
-import { parseSize } from "../../../format/size-text.js";
+import { parseOptionalSize } from "../../../format/size-text.js";
 import { prune } from "../../../tools/history/prune.js";
 import { defineCommand } from "../command.js";
 import { servedOptions } from "../control.js";
@@ -26,7 +26,7 @@ export default defineCommand({
   ],
   async run({ flags, operands: [image, ...names], job, print, printJson }) {
     const { "dry-run": dryRun, "keep-named": keepNamed } = flags;
-    const speed = flags.speed === undefined ? undefined : parseSize(flags.speed, "speed");
+    const speed = parseOptionalSize(flags.speed, "speed");
     const result = await prune(image, {
       ...servedOptions(flags, job),
       ...retentionOf(flags),

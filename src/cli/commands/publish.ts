@@ -1,4 +1,4 @@
-import { formatSize, parseSize } from "../../../format/size-text.js";
+import { formatSize, parseOptionalSize } from "../../../format/size-text.js";
 import { publish } from "../../../tools/publish/publish.js";
 import { defineCommand } from "../command.js";
 import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
@@ -33,7 +33,7 @@ export default defineCommand({
   ],
   async run({ flags, operands: [source, location], job, print, printJson }) {
     const { name, salt, tag, platform } = flags;
-    const size = flags.size === undefined ? undefined : parseSize(flags.size);
+    const size = parseOptionalSize(flags.size);
     const openRemote = repositoryOpener({ "key-file": flags["key-file"] }, job);
     const result = await withRepository(location, flags, (repository) =>
       publish(source, repository, { ...sourceOptions(flags, job), openRemote, name, salt, size, tag, platform }),

@@ -1,4 +1,4 @@
-import { formatSize, parseSize } from "../../../format/size-text.js";
+import { formatSize, parseOptionalSize } from "../../../format/size-text.js";
 import { optimizeRepository } from "../../../repository/backup/optimize.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
@@ -15,7 +15,7 @@ export default defineCommand({
   },
   examples: [["svd repo optimize /backups", "Move what disks have in common to the popular set"]],
   async run({ flags, operands: [location], job, print, printJson }) {
-    const maxBytes = flags["max-size"] === undefined ? undefined : parseSize(flags["max-size"]);
+    const maxBytes = parseOptionalSize(flags["max-size"]);
     const result = await withRepository(location, flags, (repository) =>
       optimizeRepository(repository, { ...job, maxBytes }),
     );

@@ -173,6 +173,12 @@ test("bitmaps are copied with their bits, and the copying does not dirty them", 
   await expect(convert(at("in"), at("raw"), { bitmaps: true })).rejects.toThrow(/holds bitmaps/);
 });
 
+test.for(["speed", "bytesPerSecond"])("%s holds a copy back", async (name) => {
+  const copy = (options) => convert(diskOf(noise(64 * KiB)), scratch()("out"), options);
+  await expect(copy({ [name]: 1, signal: AbortSignal.timeout(300) })).rejects.toMatchObject({ code: "CANCELLED" });
+  await expect(copy({ [name]: -1 })).rejects.toMatchObject({ code: "INVALID_ARGUMENT" });
+});
+
 test("a cut-off source fails and leaves nothing, unless it is salvaged", async () => {
   const at = scratch();
   await qemu.io(await qemu.create(at("in"), { size: "1M" }), "write -P 1 0 1M");

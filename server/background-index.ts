@@ -5,11 +5,11 @@ import { whyNoIndex } from "../driver/index/index-writer.js";
 import { toSvdError } from "../format/error.js";
 
 /** Rebuilds a writable chain's index in the background if it is missing or stale, or proves so later. */
-export function healInBackground(chain: Chain, signal: AbortSignal, onNotice?: (message: string) => void): void {
-  const heal = (known: boolean): void => {
+export function keepIndexValid(chain: Chain, signal: AbortSignal, onNotice?: (message: string) => void): void {
+  const begin = (isKnownStale: boolean): void => {
     const rebuild = async (shape: Shape): Promise<void> => {
       const { layers } = chain.state.stack;
-      const state = known ? "stale" : await indexState(layers, { thorough: false });
+      const state = isKnownStale ? "stale" : await indexState(layers, { thorough: false });
       if (signal.aborted || state === "valid" || (state === "none" && whyNoIndex(layers))) return;
       if (!(await shape.reindex({ signal, unshared: true })))
         onNotice?.(`${chain.path}: the index has been ${state === "none" ? "added" : "rebuilt"}`);
@@ -20,7 +20,7 @@ export function healInBackground(chain: Chain, signal: AbortSignal, onNotice?: (
   };
   chain.onStale = (message) => {
     onNotice?.(message);
-    heal(true);
+    begin(true);
   };
-  heal(false);
+  begin(false);
 }

@@ -7,7 +7,7 @@ import { linux } from "../driver/host/syscalls.js";
 import { toSvdError } from "../format/error.js";
 import { controlAddressOf } from "../tools/control/address.js";
 
-export class Door {
+export class CommandSocket {
   readonly #chain: Chain;
   readonly #admit: (socket: Socket) => void;
   readonly #onNotice: ((message: string) => void) | undefined;

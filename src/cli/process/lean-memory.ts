@@ -1,9 +1,9 @@
 // Keeps the memory of a repository's jobs level. Node's ciphers make a new buffer at every call. V8 sees little of those
 // on its own heap, and would let some 60 MiB pile up; and glibc keeps more of what is freed the longer a job runs.
 import { setFlagsFromString } from "node:v8";
-import { loadLibc } from "../../driver/host/libc.js";
-import { linux } from "../../driver/host/syscalls.js";
-import { MiB } from "../../format/units.js";
+import { loadLibc } from "../../../driver/host/libc.js";
+import { linux } from "../../../driver/host/syscalls.js";
+import { MiB } from "../../../format/units.js";
 import { keepYoungHeapSmall } from "./engine.js";
 
 const LOOK_EVERY_MS = 20;
