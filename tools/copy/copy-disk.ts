@@ -94,7 +94,7 @@ function pacer({ speed, signal }: CopyOptions): ((sizeBytes: number) => Promise<
   let dueAt = 0;
   return (sizeBytes) => {
     dueAt = Math.max(dueAt, performance.now()) + (1000 * sizeBytes) / speed;
-    return sleep(dueAt - performance.now(), undefined, { signal });
+    return sleep(dueAt - performance.now(), undefined, { signal }).catch(() => throwIfCancelled(signal));
   };
 }
 
