@@ -91,10 +91,10 @@ export function measureMany(folder: string): Promise<Record<string, number>> {
     const repository = await openRepository(location, { key: process.env.SVD_KEY });
     const [guest, small] = [join(folder, "shell.mem"), join(folder, "small.mem")];
     const [pages, rssMb] = [pagesOf(guest, 4 * MiB), {} as Record<string, number>];
-    for (let images = 1; images <= 1000; images++) {
+    for (let images = 1; images <= 500; images++) {
       writeTiles(small, pages, pages.length, pages.length, images);
-      await backupMemory(small, repository, { name: `vm${images}` });
-      if (![10, 100, 1000].includes(images)) continue;
+      await backupMemory(small, repository, { name: `vm${images % 10}` });
+      if (![10, 50, 500].includes(images)) continue;
       rssMb[images] = (await costOfSvd(folder, "backup", "--memory", "--name", "guest", guest, location)).rssMb;
       await svd("repo", "forget", "--all", location, "guest");
     }

@@ -61,6 +61,11 @@ const GUIDES = {
   },
   "docs/backups.md": { layers: ["monday.qcow2"], same: ["web1.qcow2", "web1.raw"] },
   "docs/repositories.md": { layers: ["web1.qcow2"], given: s3Environment },
+  "docs/checkpoints.md": {
+    given(at) {
+      for (const name of ["web1.mem", "web2.mem"]) writeFileSync(at(name), Buffer.alloc(1 << 20, name));
+    },
+  },
   "docs/boot-from-repository.md": {
     layers: ["debian.qcow2"],
     same: ["vm.qcow2"],
