@@ -43,7 +43,6 @@ export async function measureSharing({ at }: Setting): Promise<Row[]> {
       ours: `${common} of ${figure(meanChunks)} each, ${stored} stored`,
       baseline: `unshared: ${meanChunks * images.length} stored`,
       result: `${figure((100 * common) / meanChunks)}%`,
-      target: "",
     },
   ];
 }

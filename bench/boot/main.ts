@@ -41,4 +41,4 @@ await measureParts(flags, async (folder) => {
 
 saveResult("boot.json", parts);
 const rows = Object.keys(PARTS).flatMap((name) => parts[name]?.rows.map((row) => Object.values(row)) ?? []);
-console.log(markdownTable(["measure", "svd", "baseline", "result", "target"], rows));
+console.log(markdownTable(["measure", "svd", "baseline", "result"], rows));

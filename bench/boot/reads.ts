@@ -35,7 +35,6 @@ export async function measureWarmReads(setting: Setting): Promise<Row[]> {
         ours: `${figure(ours)} IOPS`,
         baseline: `local chain: ${figure(baseline)} IOPS`,
         result: `${figure(ours / baseline)}×`,
-        target: "≥ 0.8×",
       });
     }
     return rows;
@@ -69,7 +68,6 @@ export async function measureFrozenNode(setting: Setting): Promise<Row[]> {
         ours: `${figure(frozen)} ms, ${store.sent.chunks - chunksBefore} chunks from the store`,
         baseline: `none frozen: ${figure(healthy)} ms`,
         result: `${figure(frozen / healthy)}×`,
-        target: "≤ 1.5×",
       },
     ];
   } finally {
@@ -101,7 +99,6 @@ export async function measureReplicas(setting: Setting): Promise<Row[]> {
       ours: `${figure(ours)} MiB/s`,
       baseline: `even spread: ${figure(baseline)} MiB/s`,
       result: `${figure(ours / baseline)}×`,
-      target: "≥ 1.3×",
     },
   ];
 }

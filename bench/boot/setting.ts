@@ -24,7 +24,6 @@ export interface Row {
   ours: string;
   baseline: string;
   result: string;
-  target: string;
 }
 
 /** An encrypted repository with `guest`, as an image and as a backup, and `data`, 512 MiB with no hole. */

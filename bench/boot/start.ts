@@ -48,7 +48,6 @@ export async function measureStart(setting: Setting, name: string, filesToRead: 
       ours: describe(ours),
       baseline: `download first: ${describe(baseline)} (ideal: ${figure(idealSeconds)} s)`,
       result: `${figure(baseline.seconds / ours.seconds)}× sooner (${figure(idealSeconds / ours.seconds)}×)`,
-      target: filesToRead > 0 ? "" : "≥ 3×",
     },
   ];
 }
