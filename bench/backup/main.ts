@@ -43,8 +43,8 @@ function* tables({ speed, tenfold, fleet }: Results): Generator<string> {
     yield markdownTable(["", ...Object.keys(speed), "better peer ÷ svd"], rows);
   }
   if (tenfold) {
-    const row = ["on a disk of 40 GiB that holds 10 GB", ...Object.values(tenfold).map(figure)];
-    yield markdownTable(["svd's peak RSS in MB", ...Object.keys(tenfold)], [row]);
+    const rows = Object.entries(tenfold).map(([disk, peaks]) => [disk, ...Object.values(peaks).map(figure)]);
+    yield markdownTable(["svd's peak RSS in MB", "full", "incremental", "after a prune", "restore"], rows);
   }
   if (fleet) {
     const rows = Object.entries(FLEET_ROWS).map(([key, label]) => [label, figure(fleet[key])]);

@@ -1,9 +1,10 @@
 // The three parts of the benchmark. Each returns plain figures: seconds, and sizes in millions of bytes.
+import { equal } from "node:assert/strict";
 import { existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { GiB, MiB } from "../../format/units.js";
 import { closing, openDisk } from "../../tools/open/open.js";
-import { alternate, median, run, svd } from "../measure.js";
+import { alternate, figure, median, primeMemory, run, SVD as SVD_PATH, svd } from "../measure.js";
 import { CONTENDERS, type Contender, type Cost, costOf, type Source, sizeOf } from "./contenders.js";
 import { alignedCut, contentDefinedCut, idealSize } from "./ideal.js";
 import { addFiles, makeExt4, scatterWrites, systemFiles, takeFiles } from "./images.js";
@@ -51,7 +52,13 @@ async function writeForADay(image: string, day: number, writes: number, spanByte
   await closing(await openDisk(image), (disk) => scatterWrites([disk], writes, spanBytes, `day ${day}`));
 }
 
-/** For svd, each night is a snapshot, a backup and a prune, so the third backup follows a merge into the base. */
+const checksumOf = (image: string): Promise<string> =>
+  run("bash", ["-o", "pipefail", "-c", '"$@" | cksum', "-", process.execPath, SVD_PATH, "convert", image, "-"], 1800);
+
+/**
+ * For svd, each night is a snapshot, a backup and a prune, so the third backup follows a merge into the base. It makes
+ * its chain from the first of `days`, and needs the others only to be compared with.
+ */
 async function runJobs(contender: Contender, folder: string, days: string[], copies = 1): Promise<Jobs> {
   const [repository, restored, disks] = ["repository", "restored", "disks"].map((name) => join(folder, name));
   const chain = join(disks, "vm.qcow2");
@@ -61,10 +68,12 @@ async function runJobs(contender: Contender, folder: string, days: string[], cop
   const measure = async (command: string[]): Promise<JobFigures> => {
     await run("sync", ["-f", folder]);
     const former = sizeOf(repository);
+    primeMemory(2 * GiB);
     return { ...(await costOf(command, folder)), addedMb: (sizeOf(repository) - former) / 1e6 };
   };
   const nights: JobFigures[] = [];
-  for (const [day, raw] of days.entries()) {
+  for (const day of [0, 1, 2]) {
+    const raw = days[day];
     if (contender === SVD) {
       if (day === 0)
         await run("qemu-img", ["convert", "-f", "raw", "-O", "qcow2", ...new Array(copies).fill(raw), chain], 1800);
@@ -75,10 +84,14 @@ async function runJobs(contender: Contender, folder: string, days: string[], cop
     if (contender === SVD) await svd("prune", chain, "--keep-last", "1");
   }
   const last = { name: "vm", chain, raw: days[2] };
+  // A checksum stands in for a large chain, to leave room for the restored disk.
+  const checksum = last.raw ? undefined : await checksumOf(chain);
+  remove(disks);
   const restore = await measure(contender.restore(repository, last, restored));
   const file = (readdirSync(restored, { recursive: true }) as string[]).find((name) => name.endsWith(".raw"));
-  await run("qemu-img", ["compare", "-F", "raw", copies === 1 ? last.raw : chain, join(restored, String(file))], 1800);
-  remove(repository, restored, disks);
+  if (last.raw) await run("qemu-img", ["compare", "-F", "raw", last.raw, join(restored, String(file))]);
+  else equal(await checksumOf(join(restored, String(file))), checksum);
+  remove(repository, restored);
   return { full: nights[0], incremental: nights[1], afterPrune: nights[2], restore };
 }
 
@@ -99,10 +112,16 @@ function forEachJob<T>(figureOf: (job: keyof Jobs) => T): Record<keyof Jobs, T> 
   return Object.fromEntries(jobs.map((job) => [job, figureOf(job)])) as Record<keyof Jobs, T>;
 }
 
-/** svd on the main disk ten times over. Copies so far apart are never matched, so all is stored. */
-export async function measureTenfold(folder: string): Promise<Record<keyof Jobs, number>> {
-  const jobs = await runJobs(SVD, folder, await mainDisk(folder), 10);
-  return forEachJob((job) => jobs[job].rssMb);
+/** svd's memory on a disk, and on that ten times over. Copies so far apart are never matched, so all is stored. */
+export async function measureTenfold(folder: string): Promise<Record<string, Record<keyof Jobs, number>>> {
+  const raw = join(folder, "tenth.raw");
+  if (!existsSync(raw)) makeExt4(raw, "4G", takeFiles(systemFiles(), 5e8));
+  const peaks: Record<string, Record<keyof Jobs, number>> = {};
+  for (const copies of [1, 10]) {
+    const jobs = await runJobs(SVD, folder, [raw], copies);
+    peaks[`${4 * copies} GiB with ${figure(0.5 * copies)} GB of files`] = forEachJob((job) => jobs[job].rssMb);
+  }
+  return peaks;
 }
 
 /** Ten clones of one image, each with files of its own and scattered writes. Returns their last states. */
