@@ -28,6 +28,13 @@ test("every link leads to a file, and to a heading in it", () => {
   expect(broken).toEqual([]);
 });
 
+test("every file of the project that a page names exists", () => {
+  const PATH = /`((?:src|flows|server|tools|repository|driver|format|guest|test|bench|scripts)\/[a-z0-9/.-]*)`/g;
+  const paths = PAGES.flatMap((page) => [...readPage(page).prose.matchAll(PATH)].map(([, path]) => path));
+  expect(paths).toContain("driver/disk.ts");
+  expect(paths.filter((path) => !existsSync(join(ROOT, path)))).toEqual([]);
+});
+
 test("the README lists every page", () => {
   const listed = localLinks(readPage("README.md").prose.split("## Documentation")[1]);
   expect(MANUAL.filter((page) => !listed.includes(page))).toEqual([]);

@@ -52,7 +52,23 @@ const COMMANDS = [
   "prune --output json vm --keep-last 1",
   "snapshot vm moved",
   "adopt --output json vm",
+  "repo init more",
+  "backup --output json --file old.key data.raw more --name machine",
+  "backup --output json --memory data.raw more --name memory",
+  "restore --output json more machine parts",
+  "restore --output json --in-place more machine:data data.raw",
+  "repo list --output json more",
+  "repo copy --output json --dry-run more another",
+  "flow check --output json flow.json",
+  "flow run --output json --history flow.history flow.json",
 ];
+
+const FLOW = {
+  steps: [
+    { name: "make", run: "true", memory: "16M", writes: { first: { size: "1M" } } },
+    { name: "clone", run: "true", reads: ["first"], writes: { second: { from: "first", save: "saved.qcow2" } } },
+  ],
+};
 
 const requests = (at) => [
   ["POST", "exports", { name: "x", image: at("c"), format: "qcow2", readOnly: false, description: "text" }],
@@ -111,6 +127,7 @@ export async function describeAnswers(svd, folder) {
   mkdirSync(folder, { recursive: true });
   writeFileSync(at("data.raw"), Buffer.concat([noise(1 << 17), Buffer.alloc(7 << 17)]));
   for (const key of ["old", "new"]) writeFileSync(at(`${key}.key`), key);
+  writeFileSync(at("flow.json"), JSON.stringify(FLOW));
   COMMANDS.forEach(command);
 
   const server = spawn(process.execPath, [svd, "serve", "-k", "nbd.sock", "--control", "ctl.sock"], { cwd: folder });

@@ -28,7 +28,7 @@ function broken(promised, { facts, needs = {} }) {
 }
 
 function expectKept(part, today) {
-  expect(RECORDS.map(([name]) => name)).toContain("8dbea2c.json");
+  expect(RECORDS.map(([name]) => name)).toContain("0.1.0.json");
   for (const [name, record] of RECORDS) expect(broken(record[part], today), name).toEqual([]);
 }
 
@@ -58,4 +58,11 @@ test("JSON output, the control API and the metrics keep their keys", async () =>
   const today = await describeAnswers(SVD, scratch()());
   expect(today.refused).toEqual([]);
   expectKept("answers", today);
+  const untried = [];
+  for (const name of SUMMARIES.keys()) {
+    const isTried = Object.keys(today.facts).some((step) => step.startsWith(`${name} `));
+    if ((await loadCommand(name)).flags.output && !isTried) untried.push(name);
+  }
+  // These need a running QEMU. They print the library's results, whose keys are recorded with its types.
+  expect(untried).toEqual(["checkpoint", "resume"]);
 });

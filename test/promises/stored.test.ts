@@ -20,7 +20,7 @@ const TOP = Buffer.from(SECOND).fill(4, 1025 * KiB, 1025.5 * KiB);
 const OVERLAY = Buffer.from(TOP).fill(5, 8 * KiB, 9 * KiB);
 
 const RELEASES = readdirSync("test/fixtures/stored").map((name) => name.replace(".tar.xz", ""));
-const FIRST = "8dbea2c";
+const FIRST = "0.1.0";
 
 async function unpack(release) {
   const at = scratch();
