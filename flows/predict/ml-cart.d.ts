@@ -4,6 +4,7 @@ declare module "ml-cart" {
     constructor(options: { minNumSamples: number; maxDepth: number; gainThreshold: number });
     /** Labels are small whole numbers. */
     train(rows: number[][], labels: number[]): void;
-    predict(rows: number[][]): number[];
+    /** Gives one row: the share of each label in the leaf. */
+    root: { classify(row: number[]): { getRow(index: 0): number[] } };
   }
 }

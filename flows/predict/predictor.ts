@@ -15,6 +15,10 @@ const LEAST_SCORED = 5;
 const UNDER_WEIGHT = 3;
 const ABSENT = -1;
 const MOST_DEPTH = 12;
+/** Smaller leaves would learn noise. */
+const MOST_UNSPLIT = 10;
+/** A leaf answers with the lowest class that less than this share of its cases lie above. */
+const SHARE_ABOVE = 0.1;
 
 /** OFC's rule: 90% of the predictions exact or over, and half of the others just one class under. */
 export function isGoodEnough(samples: readonly Sample[]): boolean {
@@ -29,7 +33,6 @@ export function isGoodEnough(samples: readonly Sample[]): boolean {
 
 /** Returns what predicts a class, or undefined for want of samples. */
 export function train(samples: readonly Sample[]): (features: Features) => number | undefined {
-  // Highest first, since the library settles a tie for the first.
   const classes = [...new Set(samples.map(({ actual }) => actual))].sort((a, b) => b - a);
   const names = [...new Set(samples.flatMap(({ features }) => Object.keys(features)))];
   if (classes.length <= 1) return () => classes[0];
@@ -41,10 +44,15 @@ export function train(samples: readonly Sample[]): (features: Features) => numbe
   );
   // A first run has no use for it.
   const { DecisionTreeClassifier }: typeof import("ml-cart") = createRequire(import.meta.url)("ml-cart");
-  const tree = new DecisionTreeClassifier({ minNumSamples: 1, maxDepth: MOST_DEPTH, gainThreshold: 0.001 });
+  const tree = new DecisionTreeClassifier({ minNumSamples: MOST_UNSPLIT, maxDepth: MOST_DEPTH, gainThreshold: 0.001 });
   tree.train(
     weighted.map(({ features }) => rowOf(features)),
     weighted.map(({ actual }) => classes.indexOf(actual)),
   );
-  return (features) => classes[tree.predict([rowOf(features)])[0]];
+  return (features) => {
+    const shares = tree.root.classify(rowOf(features)).getRow(0);
+    let [index, sum] = [0, shares[0]];
+    while (sum < SHARE_ABOVE) sum += shares[++index];
+    return classes[index];
+  };
 }

@@ -30,11 +30,12 @@ test.for([
   expect(isGoodEnough(scored(...shortfalls))).toBe(expected);
 });
 
-test("a case that was predicted too low outweighs two that were not, and a tie goes to the higher class", () => {
+test("a tree answers with the higher class unless that is rare, and a case that it put too low counts threefold", () => {
   const low = { features: { size: 1 }, actual: 2, predicted: 2 };
-  expect(train([low, low, { ...low, actual: 9, predicted: 9 }])({ size: 1 })).toBe(2);
-  expect(train([low, low, { ...low, actual: 9 }])({ size: 1 })).toBe(9);
-  expect(train([low, { ...low, actual: 9, predicted: 9 }])({ size: 1 })).toBe(9);
+  const [foreseen, missed] = [9, 2].map((predicted) => ({ ...low, actual: 9, predicted }));
+  expect(train([...times(5, low), foreseen])({ size: 1 })).toBe(9);
+  expect(train([...times(20, low), foreseen])({ size: 1 })).toBe(2);
+  expect(train([...times(20, low), missed])({ size: 1 })).toBe(9);
 });
 
 test("a disk's features follow the graph, and its clones", () => {
