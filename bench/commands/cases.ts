@@ -13,12 +13,11 @@ export interface Contender {
 
 export interface Case {
   title: string;
-  target: string;
   ours: Contender;
   /** The fastest counts. */
   peers: Contender[];
-  /** How many times faster we mean to be. */
-  speedup?: number;
+  /** The peer is stopped once it has taken this many times as long. */
+  patience?: number;
   /** Runs once, after our command. */
   verify?: () => Promise<unknown>;
 }
@@ -28,18 +27,17 @@ const qemu = (line: string): Contender => ({ program: "qemu-img", args: line.spl
 const sameAs = (image: string) => (): Promise<unknown> => svd("compare", image, OUTPUT);
 
 /** With a codec at work, qemu-img needs `-W` to use a second core. Without one, either way may win. */
-function conversion(title: string, target: string, flags: string, source: string, codec: boolean): Case {
+function conversion(title: string, flags: string, source: string, codec: boolean): Case {
   const line = (tuning: string): string => `convert ${tuning}${flags} ${source} ${OUTPUT}`;
   const tunings = codec ? ["-W -m 16 "] : ["-W -m 16 ", ""];
   const verify = sameAs(source === "plain.qcow2" ? "files.raw" : "plain.qcow2");
-  return { title, target, ours: ours(line("")), peers: tunings.map((tuning) => qemu(line(tuning))), verify };
+  return { title, ours: ours(line("")), peers: tunings.map((tuning) => qemu(line(tuning))), verify };
 }
 
 function onChain(title: string, line: string, before?: Contender["before"]): Case {
   return {
     title: `${title}, 1,000 layers`,
-    target: "≤ 0.1×",
-    speedup: 10,
+    patience: 15,
     ours: { ...ours(line), before },
     peers: [{ ...qemu(line), before }],
   };
@@ -54,26 +52,14 @@ async function addLayersToCommit(): Promise<void> {
 }
 
 export const CASES: Record<string, Case> = {
-  deflate: conversion("convert -c, deflate", "≤ 0.8×, size ≤ 1.02×", "-c -O qcow2", "files.raw", true),
-  zstd: conversion(
-    "convert -c, zstd",
-    "≤ 0.8×, size ≤ 1.02×",
-    "-c -O qcow2 -o compression_type=zstd",
-    "files.raw",
-    true,
-  ),
-  toQcow2: conversion("convert raw to qcow2", "≤ 1.3×", "-O qcow2", "files.raw", false),
-  toRaw: conversion("convert qcow2 to raw", "≤ 1.3×", "-O raw", "plain.qcow2", false),
-  fromDeflate: conversion("convert deflate to raw", "≤ 1.3×", "-O raw", "zlib.qcow2", true),
-  fromZstd: conversion("convert zstd to raw", "≤ 1.3×", "-O raw", "zstd.qcow2", true),
-  fromChain: {
-    ...conversion("convert to raw, 1,000 layers; qemu-img on the flat image", "≤ 1.5×", "-O raw", "flat.qcow2", false),
-    ours: ours(`convert -O raw ${TOP} ${OUTPUT}`),
-    verify: sameAs("flat.qcow2"),
-  },
+  deflate: conversion("convert -c, deflate", "-c -O qcow2", "files.raw", true),
+  zstd: conversion("convert -c, zstd", "-c -O qcow2 -o compression_type=zstd", "files.raw", true),
+  toQcow2: conversion("convert raw to qcow2", "-O qcow2", "files.raw", false),
+  toRaw: conversion("convert qcow2 to raw", "-O raw", "plain.qcow2", false),
+  fromDeflate: conversion("convert deflate to raw", "-O raw", "zlib.qcow2", true),
+  fromZstd: conversion("convert zstd to raw", "-O raw", "zstd.qcow2", true),
   empty: {
     title: "convert an empty 16 TiB disk to qcow2; svd on 1 GiB",
-    target: "about 1×",
     ours: ours(`convert -O qcow2 empty-16T.qcow2 ${OUTPUT}`),
     peers: [ours(`convert -O qcow2 empty-1G.qcow2 ${OUTPUT}`)],
   },

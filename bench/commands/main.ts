@@ -1,12 +1,14 @@
 // npx tsx bench/commands/main.ts [--only PART,…] [--rounds N] [--dir FOLDER]
 // Times svd's commands beside qemu-img's. Parts that are left out keep their figures in bench/results/commands.json.
 import { rmSync, statSync } from "node:fs";
+import { GiB } from "../../format/units.js";
 import { measureParts, readFlags } from "../invocation.js";
 import {
   describeMachine,
   figure,
   loadResult,
   markdownTable,
+  primeMemory,
   run,
   type Spread,
   SVD,
@@ -19,8 +21,6 @@ import { prepareImages } from "./images.js";
 
 /** A row gets no further round once it has taken this long. */
 const BUDGET_SECONDS = 9;
-/** qemu-img is stopped once it has taken this many times what the target asks, which settles the row. */
-const PATIENCE = 1.5;
 
 interface Timing extends Spread {
   command: string;
@@ -32,7 +32,6 @@ interface Timing extends Spread {
 
 interface Row {
   title: string;
-  target: string;
   svd: Timing;
   peer: Timing;
 }
@@ -40,6 +39,7 @@ interface Row {
 async function runOnce({ program, args, before }: Contender, limitSeconds?: number): Promise<number> {
   rmSync(OUTPUT, { force: true });
   await before?.();
+  primeMemory(2 * GiB);
   const [file, words] = program === "svd" ? [process.execPath, [SVD, ...args]] : [program, args];
   return seconds(() =>
     run(file, words, limitSeconds).catch((error) => {
@@ -48,14 +48,14 @@ async function runOnce({ program, args, before }: Contender, limitSeconds?: numb
   );
 }
 
-async function measureCase({ title, target, ours, peers, speedup, verify }: Case, rounds: number): Promise<Row> {
+async function measureCase({ title, ours, peers, patience, verify }: Case, rounds: number): Promise<Row> {
   const contenders = [ours, ...peers];
   const records = contenders.map(() => ({ samples: [] as number[], stopped: false, outputBytes: 0 }));
   const spent = (): number => records.flatMap(({ samples }) => samples).reduce((sum, time) => sum + time, 0);
   for (let round = 0; round < rounds && spent() < BUDGET_SECONDS; round++) {
     for (const i of round % 2 === 0 ? contenders.keys() : [...contenders.keys()].reverse()) {
       const record = records[i];
-      const limit = speedup && i > 0 ? Math.ceil(PATIENCE * speedup * records[0].samples[0]) : undefined;
+      const limit = patience && i > 0 ? Math.ceil(patience * records[0].samples[0]) : undefined;
       const time = await runOnce(contenders[i], limit);
       record.samples.push(time);
       record.stopped ||= limit !== undefined && time >= limit;
@@ -70,14 +70,13 @@ async function measureCase({ title, target, ours, peers, speedup, verify }: Case
     stopped,
     outputBytes: ours.args.includes("-c") ? outputBytes : undefined,
   }));
-  return { title, target, svd, peer: others.toSorted((a, b) => a.min - b.min)[0] };
+  return { title, svd, peer: others.toSorted((a, b) => a.median - b.median)[0] };
 }
 
-function cellsOf({ title, target, svd, peer }: Row): string[] {
-  const time = ({ median, min, runs, stopped }: Timing): string =>
-    stopped ? `> ${figure(min)}` : `${figure(min)}${runs > 1 ? ` (${figure(median)} of ${runs})` : ""}`;
+function cellsOf({ title, svd, peer }: Row): string[] {
+  const time = ({ median, stopped }: Timing): string => `${stopped ? "over " : ""}${figure(median)}`;
   const size = svd.outputBytes && peer.outputBytes ? `, size ${(svd.outputBytes / peer.outputBytes).toFixed(3)}×` : "";
-  return [title, time(svd), time(peer), `${peer.stopped ? "< " : ""}${figure(svd.min / peer.min)}×${size}`, target];
+  return [title, time(svd), time(peer), `${peer.stopped ? "under " : ""}${figure(svd.median / peer.median)}×${size}`];
 }
 
 const flags = readFlags(CASES, 5);
@@ -92,4 +91,4 @@ await measureParts(flags, async (folder) => {
 
 const rows = Object.values(CASES).flatMap(({ title }) => results.get(title) ?? []);
 saveResult("commands.json", { machine: describeMachine(), rows });
-console.log(markdownTable(["command", "svd, s", "peer, s", "svd ÷ peer", "target"], rows.map(cellsOf)));
+console.log(markdownTable(["command", "svd, s", "peer, s", "svd ÷ peer"], rows.map(cellsOf)));
