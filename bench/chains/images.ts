@@ -10,6 +10,7 @@ import {
   rmSync,
   writeFileSync,
 } from "node:fs";
+import { totalmem } from "node:os";
 import { dirname, join } from "node:path";
 import koffi from "koffi";
 import { GiB, MiB } from "../../format/units.js";
@@ -19,7 +20,7 @@ import { run } from "../measure.js";
 export const DISK_SIZE = 2 * GiB;
 
 const POSIX_FADV_DONTNEED = 4;
-const [PROT_READ, MAP_SHARED, MAP_LOCKED] = [1, 1, 0x2000];
+const [PROT_READ, MAP_SHARED, MAP_LOCKED, MAP_FAILED] = [1, 1, 0x2000, -1];
 const libc = koffi.load("libc.so.6");
 const fadvise = libc.func("int posix_fadvise(int, int64_t, int64_t, int)");
 const mmap = libc.func("intptr_t mmap(intptr_t, size_t, int, int, int, int64_t)");
@@ -69,17 +70,18 @@ function forEachFile(image: string, work: (fd: number) => void): void {
   }
 }
 
-/** The mappings that hold the last image that was warmed. */
-let held: [address: number, sizeBytes: number][] = [];
+/** By image, the mappings that lock its files in the page cache. The one that was warmed last comes last. */
+const held = new Map<string, [address: number, sizeBytes: number][]>();
+const heldBytes = (): number => [...held.values()].flat().reduce((sum, [, sizeBytes]) => sum + sizeBytes, 0);
 
-function letGo(): void {
-  for (const [address, sizeBytes] of held) munmap(address, sizeBytes);
-  held = [];
+function letGo(image: string): void {
+  for (const [address, sizeBytes] of held.get(image) ?? []) munmap(address, sizeBytes);
+  held.delete(image);
 }
 
 /** Takes an image's files out of the page cache. */
 export function evict(image: string): void {
-  letGo();
+  letGo(image);
   forEachFile(image, (fd) => {
     fdatasyncSync(fd);
     fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
@@ -88,12 +90,17 @@ export function evict(image: string): void {
 
 /** Brings an image's files into the page cache, and locks them there if it may: a host may reclaim them mid-run. */
 export function warm(image: string): void {
-  const buffer = Buffer.alloc(MiB);
-  letGo();
-  forEachFile(image, (fd) => {
-    while (readSync(fd, buffer) > 0);
-    const { size } = fstatSync(fd);
-    const address = mmap(0, size, PROT_READ, MAP_SHARED | MAP_LOCKED, fd, 0);
-    if (address !== -1) held.push([address, size]);
-  });
+  const mappings = held.get(image) ?? [];
+  held.delete(image);
+  const isWarm = mappings.length > 0 && mappings.every(([address]) => address !== MAP_FAILED);
+  if (!isWarm) {
+    const buffer = Buffer.alloc(MiB);
+    forEachFile(image, (fd) => {
+      while (readSync(fd, buffer) > 0);
+      const { size } = fstatSync(fd);
+      mappings.push([mmap(0, size, PROT_READ, MAP_SHARED | MAP_LOCKED, fd, 0), size]);
+    });
+  }
+  held.set(image, mappings);
+  for (const oldest of held.keys()) if (oldest !== image && heldBytes() > totalmem() / 2) letGo(oldest);
 }

@@ -20,10 +20,6 @@ const SEQUENTIAL = ["bs=1M", "iodepth=8"];
 export const WORKLOADS = {
   read32: { name: "NBD: 4 KiB random reads, 32 in flight", job: [...RANDOM, "rw=randread", "iodepth=32"] },
   read1: { name: "NBD: 4 KiB random reads, 1 in flight", job: [...RANDOM, "rw=randread", "iodepth=1"] },
-  zipf: {
-    name: "NBD: 4 KiB zipfian reads, 32 in flight",
-    job: [...RANDOM, "rw=randread", "iodepth=32", "random_distribution=zipf:1.2"],
-  },
   sequentialRead: { name: "NBD: sequential read", job: [...SEQUENTIAL, "rw=read"], sequential: true },
   mixed: {
     name: "NBD: 70/30 on a fresh snapshot",
