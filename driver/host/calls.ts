@@ -20,6 +20,8 @@ export interface HostCalls {
   readNoWait(fd: number, target: Buffer, start: number, length: number, position: number): number;
   write(fd: number, source: Buffer, start: number, length: number, position: number): Promise<number>;
   writeSync(fd: number, source: Buffer, start: number, length: number, position: number): number;
+  /** May allocate a range that is about to be written. It changes no byte and no size, and never fails. */
+  reserve(fd: number, position: number, length: number): Promise<void>;
   /** Makes a file's bytes and size durable. */
   sync(fd: number): Promise<void>;
   truncate(fd: number, size: number): void;
@@ -40,7 +42,11 @@ function transfer(call: typeof fs.read | typeof fs.write): HostCalls["read"] {
     });
 }
 
-const threadPool = { read: transfer(fs.read), write: transfer(fs.write) };
+const threadPool: Pick<HostCalls, "read" | "write" | "reserve"> = {
+  read: transfer(fs.read),
+  write: transfer(fs.write),
+  reserve: async () => {},
+};
 let transfers = threadPool;
 
 /** Sends the reads and writes that may wait through io_uring from now on, if it can be had. Returns whether it can. */
@@ -63,6 +69,7 @@ export const host: HostCalls = {
   readNoWait: linux?.readNoWait ?? (() => -constants.errno.EOPNOTSUPP),
   write: (fd, source, start, length, position) => transfers.write(fd, source, start, length, position),
   writeSync: fs.writeSync,
+  reserve: (fd, position, length) => transfers.reserve(fd, position, length),
   sync: promisify(fs.fdatasync),
   truncate: fs.ftruncateSync,
   fallocate: linux?.fallocate ?? (() => Promise.reject(Object.assign(new Error("no fallocate"), { code: "ENOTSUP" }))),

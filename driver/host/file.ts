@@ -42,6 +42,8 @@ export class HostFile {
   volatile = false;
   /** The longest write to make in the event loop. */
   inlineWriteBytes = INLINE_BYTES;
+  /** A write of this length or more has its space allocated first. */
+  reservedWriteBytes = Number.POSITIVE_INFINITY;
   watcher: ChangeWatcher | undefined;
   /** Set if the descriptor bypasses the page cache. Every call then waits for the disk, so none is made inline. */
   direct: DirectIo | undefined;
@@ -161,9 +163,11 @@ export class HostFile {
       while (done < length) {
         const part = Math.min(length - done, LARGEST_CALL);
         counters.hostWrites++;
-        const count = await this.#change((fd) =>
-          (this.direct ?? host).write(fd, source, start + done, part, hostOffset + done),
-        );
+        const count = await this.#change((fd) => {
+          const reserving = part >= this.reservedWriteBytes && host.reserve(fd, hostOffset + done, part);
+          const writing = (this.direct ?? host).write(fd, source, start + done, part, hostOffset + done);
+          return reserving ? writing.finally(() => reserving) : writing;
+        });
         if (count === 0) throw new SvdError("IO", "the file takes no more bytes");
         done += count;
       }

@@ -5,7 +5,7 @@ import { bufferAddress, loadLibc } from "./libc.js";
 import { SharedMemory } from "./shared-memory.js";
 
 const [SYS_IO_URING_SETUP, SYS_IO_URING_ENTER] = [425, 426];
-export const [OP_READV, OP_READ, OP_WRITE] = [1, 22, 23];
+export const [OP_READV, OP_FALLOCATE, OP_READ, OP_WRITE] = [1, 17, 22, 23];
 /** Results wait for our next system call, and do not interrupt us. Since Linux 5.19. */
 const SETUP_COOP_TASKRUN = 256;
 const ENTER_GETEVENTS = 1;

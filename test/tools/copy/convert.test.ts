@@ -9,7 +9,7 @@ import { parseImageOptions } from "../../../tools/new-image/options.js";
 import { expectSameBytes, noise } from "../../support/bytes.js";
 import { MemoryDisk } from "../../support/memory-disk.js";
 import { serveDisk } from "../../support/nbd.js";
-import { run } from "../../support/process.js";
+import { run, svd } from "../../support/process.js";
 import { qemu } from "../../support/qemu.js";
 import { scratch } from "../../support/scratch.js";
 
@@ -243,4 +243,16 @@ test("of a huge disk, empty or preallocated, only the data is read", async () =>
     expect(steps).toBeLessThan(100);
     expect((await qemuMap(at("out"))).filter(({ data }) => data)).toMatchObject([{ length: 64 * KiB }]);
   }
+});
+
+test.for(["raw", "qcow2"])("a large copy to %s, whose writes overlap, takes no space for zeroes", async (format) => {
+  const at = scratch();
+  const content = Buffer.alloc(80 * MiB);
+  const runBytes = [64 * KiB, 128 * KiB, 640 * KiB, 3 * MiB];
+  for (let i = 0; i < 20; i++) noise(runBytes[i % 4], i).copy(content, i * (4 * MiB + 64 * KiB) - 64 * KiB * (i % 2));
+  writeFileSync(at("source"), content);
+  await svd(["convert", "-f", "raw", "-O", format, at("source"), at("copy")]);
+  await qemu.img("compare", "-f", "raw", "-F", format, at("source"), at("copy"));
+  const dataBytes = 5 * runBytes.reduce((sum, bytes) => sum + bytes);
+  expect(statSync(at("copy")).blocks * 512).toBeLessThan(dataBytes + MiB / 2);
 });
