@@ -18,7 +18,7 @@ const SVD_EMPTY = "svd, an empty disk";
 export const GUEST_RSS = "vhost-user: peak RSS, less the guest's pages";
 export const GUEST_IDLE = "vhost-user: CPU with an idle guest";
 const IDLE_SECONDS = 2;
-const WARM_UP_SECONDS = 0.8;
+const WARM_UP_SECONDS = 1.5;
 
 interface GuestWorkload {
   name: string;

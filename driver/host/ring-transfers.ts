@@ -8,6 +8,8 @@ import { awaitInput, watchInput } from "./readiness.js";
 const MOST_CALLS = 512;
 /** Copying more than this from the page cache would hold up the event loop. */
 const INLINE_BYTES = 256 * KiB;
+/** The disk can begin on these while the rest are prepared. */
+const MOST_HELD_BACK = 4;
 const FALLOC_FL_KEEP_SIZE = 1;
 
 type Transfer = (fd: number, buffer: Buffer, start: number, length: number, position: number) => Promise<number>;
@@ -29,7 +31,7 @@ export function ringTransfers(fallback: Transfers): Transfers | undefined {
     if (freeSlots.push(slot) === MOST_CALLS) awaitInput(false);
   };
   const submit = (): void => {
-    ring.submit();
+    if (ring.unsubmitted > 0) ring.submit();
     if (ring.unsubmitted > 0) setTimeout(submit, 1);
     ring.reap(finish);
   };
@@ -49,6 +51,7 @@ export function ringTransfers(fallback: Transfers): Transfers | undefined {
     if (length > INLINE_BYTES) ring.sendToThread(1);
     // After the promises that are ready, so that requests which came together are submitted together.
     if (ring.unsubmitted === 1) process.nextTick(submit);
+    else if (ring.unsubmitted === MOST_HELD_BACK) ring.submit();
   };
   const through =
     (opcode: number, otherwise: Transfer): Transfer =>
