@@ -1,6 +1,6 @@
 // What each release stored, this svd opens whole, and can go on with. store.sh makes the archives.
 import { hash } from "node:crypto";
-import { readdirSync, readFileSync, rmSync, statSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { loadKey } from "../../repository/key-file.js";
 import { check, history, info, openDisk, rollback, takeSnapshot } from "../../src/index.js";
@@ -95,6 +95,30 @@ describe.for(RELEASES.filter((release) => release !== FIRST))("what else %s stor
     expect(await repo.listVersions(repository)).toMatchObject([{ protected: true }, { protected: true }]);
     for (const name of ["vm", "image"]) await expectDisk(repo.openVersion(repository, name), TOP);
   });
+});
+
+test("every format that the manual lists has a fixture of its version", () => {
+  const FIXTURES = {
+    Index: "index-v1",
+    "Layer record": "layer-record-v1",
+    "Recovery log": "recovery-log-v1",
+    "State file": "state-v1",
+    Note: "top-note-v1",
+    Bookmark: "bookmark-v1",
+    "Repository and backups": "backups-v1-encrypted",
+    "Published image": "images-v1/repository",
+    "Memory image and checkpoint": "memory-v1/repository",
+    "A checkpoint's `qemu.json`": "memory-v1/repository",
+    "Map of regions": "memory-v1/regions",
+    "Chunk caches": "images-v1/cache",
+    "History of a flow": "flow-history-v1",
+  };
+  const rows = [...readFileSync("docs/formats.md", "utf8").matchAll(/^\| \[(.+?)\]\(.*?\| (\d+) \|/gm)];
+  expect(rows.map(([, format]) => format).sort()).toEqual(Object.keys(FIXTURES).sort());
+  for (const [, format, version] of rows) {
+    expect(FIXTURES[format]).toContain(`-v${version}`);
+    expect(existsSync(`test/fixtures/${FIXTURES[format]}`), format).toBe(true);
+  }
 });
 
 // Such a clone is tied to inodes and to one boot, so no archive can hold one. A server that looked for it under
