@@ -1,4 +1,4 @@
-import { open } from "node:fs/promises";
+import { readSmallFile } from "../driver/host/small-file.js";
 import { SvdError, toSvdError } from "../format/error.js";
 import { decodeText } from "../format/text.js";
 import { KiB } from "../format/units.js";
@@ -24,12 +24,8 @@ function canonical(content: Buffer, source: string): Buffer {
 
 async function readKeyFile(path: string): Promise<Buffer> {
   try {
-    const file = await open(path, "r");
-    const pieces: Buffer[] = [];
-    // A stream, because the file may be a pipe.
-    for await (const piece of file.createReadStream({ end: MAX_KEY_BYTES })) pieces.push(piece);
-    const content = Buffer.concat(pieces);
-    if (content.length > MAX_KEY_BYTES) throw new SvdError("LIMIT", "too large for a key file (over 64 KiB)");
+    const content = await readSmallFile(path, MAX_KEY_BYTES);
+    if (!content) throw new SvdError("LIMIT", "too large for a key file (over 64 KiB)");
     return canonical(content, path);
   } catch (error) {
     throw toSvdError(error, path);

@@ -1,5 +1,5 @@
 // The file that guest/svd-regions writes.
-import { open } from "node:fs/promises";
+import { readSmallFile } from "../../driver/host/small-file.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { decodeText } from "../../format/text.js";
 import { MiB } from "../../format/units.js";
@@ -34,11 +34,8 @@ function parseRegions(text: string, pages: number): Uint8Array {
 /** For each page of a memory of `sizeBytes`, its place in REGIONS. Pages past its end are ignored. */
 export async function readRegions(path: string, sizeBytes: number): Promise<Uint8Array> {
   try {
-    const pieces: Buffer[] = [];
-    // A stream, because the file may be a pipe.
-    for await (const piece of (await open(path, "r")).createReadStream({ end: MAX_FILE_BYTES })) pieces.push(piece);
-    const content = Buffer.concat(pieces);
-    if (content.length > MAX_FILE_BYTES) throw new SvdError("LIMIT", "too large for a map of regions (over 64 MiB)");
+    const content = await readSmallFile(path, MAX_FILE_BYTES);
+    if (!content) throw new SvdError("LIMIT", "too large for a map of regions (over 64 MiB)");
     return parseRegions(decodeText(content, { fatal: false }), Math.ceil(sizeBytes / PAGE_SIZE));
   } catch (error) {
     throw toSvdError(error, path);

@@ -3,6 +3,7 @@ import { isAbsolute, relative } from "node:path";
 import type { FlowGraph } from "../../flows/check.js";
 import type { FlowEvent, FlowReport, StepReport } from "../../flows/report.js";
 import { formatSize } from "../../format/size-text.js";
+import { columns } from "./result-text.js";
 
 const secondsText = (seconds = 0): string => `${seconds.toFixed(1)} s`;
 
@@ -67,15 +68,9 @@ export function describeReport({ state, seconds, steps, disks, space }: FlowRepo
       ? [step.name, step.state]
       : [step.name, step.state, `${step.attempts}`, secondsText(step.seconds), formatSize(step.peakMemoryBytes ?? 0)];
   const rows = [["STEP", "STATE", "TRIES", "TIME", "MEMORY"], ...steps.map(cellsOf)];
-  const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column]?.length ?? 0)));
   const [peak, inMemory, inScratch] = [space.peakBytes, space.peakMemoryBytes, space.peakScratchBytes].map(formatSize);
   return [
-    ...rows.map((row) =>
-      row
-        .map((cell, column) => cell.padEnd(widths[column]))
-        .join("  ")
-        .trimEnd(),
-    ),
+    ...columns(rows),
     ...disks.flatMap(({ name, saved }) => (saved === undefined ? [] : `Saved ${name} as ${shortPath(saved)}.`)),
     `Disks took at most ${peak} (${inMemory} of memory, ${inScratch} of scratch).`,
     `Their data held ${formatSize(space.dataByteSeconds)}·s; kept to the end, it would have held ${formatSize(space.dataByteSecondsIfKept)}·s.`,

@@ -1,7 +1,8 @@
 // What a backup can read besides an image: a file's bytes, a stream, and what a dirty bitmap marks.
-import { open } from "node:fs/promises";
+
 import { Mutex } from "../../driver/concurrency/mutex.js";
 import type { Extent } from "../../driver/disk.js";
+import { readSmallFile } from "../../driver/host/small-file.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { probeFormat } from "../../format/probe.js";
 import { formatSize } from "../../format/size-text.js";
@@ -29,10 +30,8 @@ export function readableOf(content: Buffer): Readable {
 /** The bytes of a small file, or a pipe, as they are now. @internal */
 export async function readWhole(path: string): Promise<Readable> {
   try {
-    const pieces: Buffer[] = [];
-    for await (const piece of (await open(path, "r")).createReadStream({ end: MAX_FILE_BYTES })) pieces.push(piece);
-    const content = Buffer.concat(pieces);
-    if (content.length > MAX_FILE_BYTES) {
+    const content = await readSmallFile(path, MAX_FILE_BYTES);
+    if (!content) {
       throw new SvdError("LIMIT", `a file of a machine holds at most ${formatSize(MAX_FILE_BYTES)}`, {
         hint: "If it is a disk, leave out --file.",
       });

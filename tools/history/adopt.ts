@@ -10,7 +10,7 @@ import { ChainEdit } from "../../driver/reshape/chain-edit.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { type ChainJob, withChainJob } from "../merge/chain-job.js";
 import { rebase } from "../merge/rebase.js";
-import type { SourceOptions } from "../open/open.js";
+import type { InPlaceOptions } from "../open/open.js";
 import { removeNote, shortenNote } from "../snapshot/note-writer.js";
 import { followNotes, notePath, realPlace } from "../snapshot/top-note.js";
 import { Folder, type Image } from "./folder.js";
@@ -43,14 +43,14 @@ async function repointClones(
   folder: Folder,
   image: Image,
   to: string,
-  options: SourceOptions,
+  options: InPlaceOptions,
 ): Promise<void> {
   for (const clone of folder.images.filter((each) => each.parent === image && positionOf(chain, each) < 0)) {
     await rebase(clone.paths[0], { ...options, backing: basename(to), backingFormat: "qcow2", unsafe: true });
   }
 }
 
-async function moveLayers(main: ChainJob, disk: string, options: SourceOptions): Promise<AdoptResult["renamed"]> {
+async function moveLayers(main: ChainJob, disk: string, options: InPlaceOptions): Promise<AdoptResult["renamed"]> {
   const { chain } = main;
   const folder = await Folder.read(disk, options, true);
   if (existsSync(disk) && !folder.disk) {
@@ -95,7 +95,7 @@ async function moveLayers(main: ChainJob, disk: string, options: SourceOptions):
  * Gives a disk that is not in use its name back, after snapshots that moved its top to other files. The top takes
  * the name of `image`, the layers that were frozen in that folder become named snapshots, and their notes go.
  */
-export async function adopt(image: string, options: SourceOptions = {}): Promise<AdoptResult> {
+export async function adopt(image: string, options: InPlaceOptions = {}): Promise<AdoptResult> {
   const disk = realPlace(image);
   const { top, notes, outdatedNote } = await followNotes(image);
   if (notes.length === 0 && !existsSync(image))

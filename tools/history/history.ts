@@ -3,7 +3,7 @@ import { isBeingWritten } from "../../driver/host/image-lock.js";
 import { countChangedBytes } from "../../driver/qcow2/record.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
 import { openBareLayer } from "../open/edit-qcow2.js";
-import { closing, type SourceOptions } from "../open/open.js";
+import { closing, type InPlaceOptions } from "../open/open.js";
 import { tellIfSuperseded } from "../snapshot/frozen.js";
 import { Folder, type Past } from "./folder.js";
 
@@ -39,7 +39,7 @@ function isBeingMerged({ path }: Past): boolean {
 }
 
 /** The named snapshots of a disk, oldest first. The disk may be in use, damaged or gone. */
-export async function history(image: string, options: SourceOptions = {}): Promise<Snapshot[]> {
+export async function history(image: string, options: InPlaceOptions = {}): Promise<Snapshot[]> {
   await tellIfSuperseded(image, options.onNotice);
   const folder = await Folder.read(image, options);
   if (folder.past.length === 0) for (const error of folder.failures.values()) throw error;

@@ -13,7 +13,7 @@ import { BITMAP_FLAG } from "../../format/qcow2/bitmap.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
 import { inheritedOptions } from "../new-image/header.js";
 import { makeImage } from "../new-image/make-image.js";
-import { closing, openChain, recoverImage, type SourceOptions } from "../open/open.js";
+import { closing, type InPlaceOptions, openChain, recoverImage } from "../open/open.js";
 import { refuseSuperseded } from "../snapshot/frozen.js";
 import { realPlace } from "../snapshot/top-note.js";
 import { Folder } from "./folder.js";
@@ -35,7 +35,7 @@ interface Present {
   close(): Promise<void>;
 }
 
-async function lockPresent(image: string, options: SourceOptions): Promise<Present> {
+async function lockPresent(image: string, options: InPlaceOptions): Promise<Present> {
   const disk = realPlace(image);
   if (!lstatSync(disk, { throwIfNoEntry: false })) return { close: async () => {} };
   try {
@@ -69,7 +69,7 @@ async function restartBitmaps(former: Qcow2Writer, writer: Qcow2Writer): Promise
  * Takes a disk that is not in use back to a snapshot, by putting a new, empty top on that. Nothing is destroyed:
  * the present state becomes a snapshot, and the later ones stay.
  */
-export async function rollback(image: string, name: string, options: SourceOptions = {}): Promise<RollbackResult> {
+export async function rollback(image: string, name: string, options: InPlaceOptions = {}): Promise<RollbackResult> {
   await refuseSuperseded(image);
   return closing(await lockPresent(image, options), async ({ file, chain }) => {
     const folder = await Folder.read(image, options);

@@ -1,4 +1,4 @@
-import { formatSize, parseSize } from "../../../format/size-text.js";
+import { formatSize, parseOptionalSize } from "../../../format/size-text.js";
 import type { BackupResult } from "../../../repository/backup/create.js";
 import { formatVersionName } from "../../../repository/names.js";
 import type { Repository } from "../../../repository/repository.js";
@@ -115,7 +115,7 @@ export default defineCommand({
     } else if (disks.some(({ path }) => path === "-")) {
       if (isMachine) refuse("a stream cannot be part of a machine");
       refuseForStream(flags, ["format", "bitmap", "control", "sha256"]);
-      const stream = standardInput(job.signal, flags.size === undefined ? undefined : parseSize(flags.size));
+      const stream = standardInput(job.signal, parseOptionalSize(flags.size));
       work = async (repository) => (await loadTool()).backupStream(stream, repository, request);
     } else if (flags.size !== undefined) refuse("--size is only for the source -");
 

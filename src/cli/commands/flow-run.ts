@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { stripVTControlCharacters } from "node:util";
 import { throwIfCancelled } from "../../../driver/job.js";
 import { runFlow } from "../../../flows/run.js";
-import { parseSize } from "../../../format/size-text.js";
+import { parseOptionalSize } from "../../../format/size-text.js";
 import { defineCommand } from "../command.js";
 import { CONFINE_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
 import { describeEvent, describeReport } from "../flow-text.js";
@@ -53,7 +53,7 @@ export default defineCommand({
       ...sourceOptions(flags, job),
       jobs,
       keepGoing: flags["keep-going"],
-      memoryBytes: flags.memory === undefined ? undefined : parseSize(flags.memory, "memory"),
+      memoryBytes: parseOptionalSize(flags.memory, "memory"),
       scratch: flags.scratch,
       historyPath: flags.history,
       onEvent: (event) => job.onNotice(describeEvent(event)),

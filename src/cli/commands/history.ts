@@ -2,7 +2,7 @@ import { formatSize } from "../../../format/size-text.js";
 import { history } from "../../../tools/history/history.js";
 import { defineCommand } from "../command.js";
 import { CONFINE_FLAG, OUTPUT_FLAG } from "../flags.js";
-import { columns } from "../repository-text.js";
+import { columns } from "../result-text.js";
 
 export default defineCommand({
   usage: "IMAGE",

@@ -4,7 +4,7 @@ import { prune } from "../../../tools/history/prune.js";
 import { defineCommand } from "../command.js";
 import { servedOptions } from "../control.js";
 import { CONFINE_FLAG, CONTROL_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS, SPEED_FLAG } from "../flags.js";
-import { counted } from "../repository-text.js";
+import { counted } from "../result-text.js";
 import { RETENTION_FLAGS, retentionOf } from "../retention-flags.js";
 
 export default defineCommand({

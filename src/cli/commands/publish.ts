@@ -2,7 +2,7 @@ import { formatSize, parseOptionalSize } from "../../../format/size-text.js";
 import { publish } from "../../../tools/publish/publish.js";
 import { defineCommand } from "../command.js";
 import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { counted } from "../repository-text.js";
+import { counted } from "../result-text.js";
 import { repositoryOpener } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
 import { withRepository } from "../with-repository.js";

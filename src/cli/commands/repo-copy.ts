@@ -3,7 +3,7 @@ import { loadKey } from "../../../repository/key-file.js";
 import { copyRepository } from "../../../repository/replica/copy.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { counted, describeStep } from "../repository-text.js";
+import { counted, describeStep } from "../result-text.js";
 
 export default defineCommand({
   usage: "REPO MIRROR",

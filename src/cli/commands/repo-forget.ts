@@ -2,7 +2,7 @@ import { formatVersionName } from "../../../repository/names.js";
 import { forgetVersions } from "../../../repository/versions.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, QUIET_FLAG } from "../flags.js";
-import { counted } from "../repository-text.js";
+import { counted } from "../result-text.js";
 import { RETENTION_FLAGS, retentionOf } from "../retention-flags.js";
 import { withRepository } from "../with-repository.js";
 

@@ -2,7 +2,7 @@ import { formatSize } from "../../../format/size-text.js";
 import { collectGarbage } from "../../../repository/maintenance.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { describeStep } from "../repository-text.js";
+import { describeStep } from "../result-text.js";
 import { refuse } from "../usage.js";
 import { withRepository } from "../with-repository.js";
 

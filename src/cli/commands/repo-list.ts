@@ -3,7 +3,7 @@ import { formatVersionName } from "../../../repository/names.js";
 import { listVersions, type VersionSummary } from "../../../repository/versions.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG } from "../flags.js";
-import { columns } from "../repository-text.js";
+import { columns } from "../result-text.js";
 import { withRepository } from "../with-repository.js";
 
 function kindOf({ kind, parts }: VersionSummary): string {

@@ -2,7 +2,7 @@ import { formatSize } from "../../../format/size-text.js";
 import { repositoryStats } from "../../../repository/maintenance.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG } from "../flags.js";
-import { columns } from "../repository-text.js";
+import { columns } from "../result-text.js";
 import { withRepository } from "../with-repository.js";
 
 export default defineCommand({

@@ -2,7 +2,7 @@ import { formatSize } from "../../../format/size-text.js";
 import { verifyRepository } from "../../../repository/maintenance.js";
 import { defineCommand } from "../command.js";
 import { KEY_FLAG, OUTPUT_FLAG, PROGRESS_FLAGS } from "../flags.js";
-import { counted } from "../repository-text.js";
+import { counted } from "../result-text.js";
 import { withRepository } from "../with-repository.js";
 
 // As `qemu-img check` tells corruption from leaks.

@@ -1,10 +1,12 @@
-// How the repository's commands word their results.
+// How commands word their results.
 import { formatSize } from "../../format/size-text.js";
 import type { PlanStep } from "../../repository/plan.js";
 
-/** Lines whose cells line up. */
+/** Lines whose cells line up. A row may have fewer cells than the first. */
 export function columns(rows: string[][]): string[] {
-  const widths = rows[0].map((_, column) => rows.reduce((widest, row) => Math.max(widest, row[column].length), 0));
+  const widths = rows[0].map((_, column) =>
+    rows.reduce((widest, row) => Math.max(widest, row[column]?.length ?? 0), 0),
+  );
   return rows.map((row) =>
     row
       .map((cell, column) => cell.padEnd(widths[column]))
