@@ -20,6 +20,7 @@ import {
   installPackages,
   markdownTable,
   median,
+  primeMemory,
   SVD,
   saveResult,
 } from "./measure.js";
@@ -128,6 +129,7 @@ async function measureCost(folder: string, rounds: number, seconds: number): Pro
       const samples = await alternate(["with the log", "without"], rounds, async (mode) => {
         rmSync(top, { force: true });
         await make();
+        if (workload !== "overwrites") primeMemory(SIZE);
         const unsafe = mode === "without" ? ["--unsafe-restart"] : [];
         const server = spawn(process.execPath, [SVD, "serve", flag, socket, ...unsafe, top]);
         try {

@@ -94,7 +94,7 @@ export async function endure(
   try {
     const [uri] = await Promise.race([once(server.stdout, "data"), exited]);
     const control = new ControlClient(controlPath);
-    const disk = await connectNbd(String(uri).trim());
+    const disk = await connectNbd(String(uri).trim(), { timeoutMs: 3_600_000 });
     [samples, writes] = await Promise.all([
       watch(Number(server.pid), control, count, stop.signal).finally(() => stop.abort()),
       runGuest(disk, stop.signal).finally(() => stop.abort()),

@@ -56,8 +56,9 @@ async function writtenBy(...command: string[]): Promise<number> {
 
 async function measureOldest(folder: string): Promise<object> {
   const image = join(folder, "vm.qcow2");
-  await create(image, { format: "qcow2", size: 10 * GiB });
-  const fill = Array.from({ length: 10 }, (_, i) => ["-c", `write -q -P ${i + 1} ${i}G 1G`]).flat();
+  // Every cluster is mapped, which is what the index grows with. Half of them hold data, to spare the host's disk.
+  await create(image, { format: "qcow2", size: 10 * GiB, options: { preallocation: "metadata" } });
+  const fill = Array.from({ length: 10 }, (_, i) => ["-c", `write -q -P ${i + 1} ${i}G 512M`]).flat();
   await run("qemu-io", ["-t", "none", ...fill, image], 3600);
   const changes = [1, 4, 64, 256].map((mib) => mib * MiB);
   await takeSnapshot(image, { name: "0" });
