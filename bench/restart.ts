@@ -1,5 +1,5 @@
-// npx tsx bench/restart.ts [--only stall,cost] [--rounds N] [--seconds N] [--dir FOLDER]
-// What a crash costs a guest, and what being ready for one does. Only a run of both writes bench/results/restart.json.
+// npx tsx bench/restart.ts [--only stall,cost,writes] [--rounds N] [--seconds N] [--dir FOLDER]
+// What a crash costs a guest, and what being ready for one does. Each part replaces its figures in bench/results/restart.json.
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { rmSync } from "node:fs";
@@ -7,8 +7,10 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Disk } from "../driver/disk.js";
 import { connectNbd } from "../driver/nbd/client.js";
+import { protectChain } from "../driver/recovery/protect.js";
 import { GiB, KiB, MiB } from "../format/units.js";
 import { create } from "../tools/new-image/create.js";
+import { openChain } from "../tools/open/open.js";
 import { Images, warm } from "./chains/images.js";
 import { fio } from "./fio.js";
 import { measureParts, readFlags } from "./invocation.js";
@@ -18,6 +20,7 @@ import {
   figure,
   fromRoot,
   installPackages,
+  loadResult,
   markdownTable,
   median,
   primeMemory,
@@ -32,6 +35,7 @@ const SIZE = 2 * GiB;
 const BLOCK = 4 * KiB;
 const UNFLUSHED_WRITES = 4000;
 const RETRY_MS = 2;
+const WRITE_TURNS = 200;
 
 // By its path, since the tests are not type-checked.
 const { VhostGuest } = await import(fromRoot("test/support/vhost-user.ts"));
@@ -88,14 +92,22 @@ async function measureStalls(folder: string, rounds: number): Promise<void> {
   const contenders = Object.entries({
     "svd, vhost-user": [...svd, "--vhost-user", socket],
     "svd, NBD": [...svd, "--socket", socket],
-    "qemu-nbd": ["qemu-nbd", "--persistent", "--format=qcow2", `--socket=${socket}`, top],
   });
-  warm(backing);
-  const samples = await alternate(contenders, rounds, async ([name, command]) => {
+  const trial = async ([name, command]: [string, string[]]): ReturnType<typeof stall> => {
+    warm(backing);
     rmSync(top, { force: true });
     await create(top, { backing, backingFormat: "qcow2" });
-    return stall(command, socket, name.endsWith("vhost-user"));
-  });
+    const result = await stall(command, socket, name.endsWith("vhost-user"));
+    console.error(name, result);
+    return result;
+  };
+  const samples = await alternate(contenders, rounds, trial);
+  // Once: at this depth, its writes and reads take longer than all other trials together.
+  const qemu: [string, string[]] = [
+    "qemu-nbd",
+    ["qemu-nbd", "--persistent", "--format=qcow2", `--socket=${socket}`, top],
+  ];
+  samples.set(qemu, [await trial(qemu)]);
   const each = (key: "ms" | "lost"): Record<string, number[]> =>
     Object.fromEntries([...samples].map(([[name], trials]) => [name, trials.map((trial) => trial[key])]));
   results["stall at 1,000 layers, ms"] = each("ms");
@@ -139,12 +151,46 @@ async function measureCost(folder: string, rounds: number, seconds: number): Pro
           await kill(server);
         }
       });
+      console.error(
+        workload,
+        flag,
+        Object.fromEntries([...samples].map(([mode, each]) => [mode, each.map(Math.round).join()])),
+      );
       results[`IOPS: ${workload}, ${flag === "--socket" ? "NBD" : "vhost-user"}`] = Object.fromEntries(samples);
     }
   }
 }
 
-const PARTS = { stall: measureStalls, cost: measureCost };
+/** The write alone, with no front end. Turns of a few milliseconds cancel noise that is far larger than the log's cost. */
+async function measureWrites(folder: string): Promise<void> {
+  const backing = await new Images(folder).chain(1, { size: SIZE, fill: 0.25 });
+  const block = Buffer.alloc(BLOCK, 0x5a);
+  const sides = [];
+  warm(backing);
+  for (const name of ["with the log", "without"]) {
+    const top = join(folder, `${name}.qcow2`);
+    await create(top, { backing, backingFormat: "qcow2", options: { extendedL2: false } });
+    const chain = await openChain(top);
+    if (name !== "without") await protectChain(chain, console.error);
+    sides.push({ name, chain, count: 0 });
+  }
+  primeMemory(SIZE / 2);
+  const workloads = { "first writes": [20, 16 * BLOCK, SIZE], overwrites: [1000, BLOCK, 16 * MiB] };
+  for (const [workload, [batch, stride, span]] of Object.entries(workloads)) {
+    const samples = await alternate(sides, WRITE_TURNS, async (side) => {
+      const startedAt = performance.now();
+      for (let i = 0; i < batch; i++) {
+        const offset = (side.count++ * stride) % span;
+        if (!side.chain.tryWrite(offset, block, 0, BLOCK)) await side.chain.write(offset, block);
+      }
+      return Math.round(((performance.now() - startedAt) * 1e6) / batch);
+    });
+    results[`ns for one write: ${workload}`] = Object.fromEntries([...samples].map(([{ name }, each]) => [name, each]));
+  }
+  for (const { chain } of sides) await chain.close().then(() => rmSync(chain.path));
+}
+
+const PARTS = { stall: measureStalls, cost: measureCost, writes: measureWrites };
 
 const flags = readFlags(PARTS, 7);
 installPackages("qemu-utils", "fio");
@@ -159,4 +205,5 @@ const rows = Object.entries(results).flatMap(([measure, samples]) =>
   ]),
 );
 console.log(markdownTable(["measure", "of", "median", "range"], rows));
-if (flags.whole) saveResult("restart.json", { machine: describeMachine(), seconds: flags.seconds, results });
+const earlier = loadResult<{ results: object }>("restart.json")?.results;
+saveResult("restart.json", { machine: describeMachine(), results: { ...earlier, ...results } });
