@@ -138,7 +138,10 @@ export async function describeAnswers(svd, folder) {
       const { status, answer } = await ask(at("ctl.sock"), method, `/v1/${path}`, body);
       const step = `${i}. ${method} /v1/${path}`;
       const isMeantToFail = i === 3 || path.endsWith("none");
-      if (status < 400 || isMeantToFail) note(step, [`status:${status}`, ...keysOf(JSON.parse(answer))]);
+      // A quick job may or may not have ended by its first answer.
+      const isSteady = (key) => path !== "jobs" || !key.startsWith(".result");
+      const keys = keysOf(JSON.parse(answer)).filter(isSteady);
+      if (status < 400 || isMeantToFail) note(step, [`status:${status}`, ...keys]);
       else refused.push(`${step}: ${answer}`);
     }
     command("status --output json --control ctl.sock");
