@@ -148,6 +148,8 @@ async function qemuTurn(state, dice, log, name = dice.pick([...Object.keys(QEMU_
   const [program, ...args] = QEMU_TURNS[name](state, dice);
   log([program, ...args].join(" "));
   await attempt(program, args);
+  // QEMU itself leaks the clusters of a bitmap when it takes an image back to version 2.
+  if (args.includes("compat=0.10")) await attempt("qemu-img", ["check", "-r", "leaks", state.top]);
   state.model = await qemu.read(state.top);
 }
 
