@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 
 import { createServer } from "node:http";
 import { expect, onTestFinished, test } from "vitest";
 import { KiB } from "../../format/units.js";
-import { CATALOG } from "../../src/cli/catalog.js";
+import { CATALOG, splitCommand } from "../../src/cli/catalog.js";
 import { chainInfo, convert, create, info, openDisk, serve, snapshot } from "../../src/index.js";
 import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
@@ -54,6 +54,8 @@ const USES = [
   "dd if=evil of=out",
   "diff evil fine",
   "drop fine --from evil",
+  "flow check flow.json",
+  "flow run --scratch .. --history ../history flow.json",
   "index evil",
   "info evil",
   "map evil",
@@ -74,9 +76,10 @@ const USES = [
 
 test("the list of uses has every command that opens an image", () => {
   // history reads only headers in the disk's folder, and adopt opens only the top that a note leads to.
-  const opensNone = /^(repo .*|adopt|completion|history|restore|stand-in|status)$/;
+  // checkpoint takes only disks that a server has opened, and resume only what is in a repository.
+  const opensNone = /^(repo .*|adopt|checkpoint|completion|history|restore|resume|stand-in|status)$/;
   const commands = Object.values(CATALOG).flatMap(Object.keys);
-  const listed = new Set(USES.map((use) => use.split(" ")[0]));
+  const listed = new Set(USES.map((use) => splitCommand(use.split(" ")).name));
   expect([...listed].sort()).toEqual(commands.filter((name) => !opensNone.test(name)).sort());
 });
 
@@ -88,6 +91,8 @@ test.for([
   await makeEvil(at("in/evil"));
   await create(at("in/fine"), { format: "qcow2", size: SIZE });
   await svd(["repo", "init", at("repo")]);
+  const step = { name: "a", run: "true", writes: { disk: { from: "./evil", save: "out" } } };
+  writeFileSync(at("in/flow.json"), JSON.stringify({ steps: [step] }));
   expectSameBytes(await read(at("in/evil")), SECRET);
   for (const use of USES) {
     const { code, stdout, stderr } = await attemptSvd([...use.split(" "), "--confine", "."], { cwd: at("in") });
