@@ -9,7 +9,7 @@ import { scratch } from "../support/scratch.js";
 test("a plain server loads no HTTP, TLS, metrics, jobs or repository code, and stops cleanly", async () => {
   const at = scratch();
   const model = await makeLayers(at, "a");
-  const report = 'process.on("exit", () => console.error(process.moduleLoadList.join("\\n")))';
+  const report = 'process.on("exit", () => require("fs").writeSync(2, process.moduleLoadList.join("\\n") + "\\n"))';
   writeFileSync(at("report.cjs"), report);
   const env = { ...process.env, NODE_OPTIONS: `--require ${at("report.cjs")}`, NODE_V8_COVERAGE: at("loaded") };
   const { uri, stop } = await serve(["-k", "nbd.sock", "a"], { cwd: at(), env });
