@@ -40,7 +40,7 @@ async function connectQmp(path) {
   return execute;
 }
 
-test("a guest boots from a deep chain, and verifies its writes through snapshots, a stream, a save and a reboot", async () => {
+test("a guest boots from a deep chain, and verifies its writes through snapshots, a stream, saves and a reboot", async () => {
   const at = scratch();
   makeGuestRoot(at("root"), at("root.raw"), SCRIPT, "32M");
   const top = await closing(await openDisk(at("root.raw"), { readOnly: true }), (source) =>
@@ -87,25 +87,54 @@ test("a guest boots from a deep chain, and verifies its writes through snapshots
   await first.goesOn();
   expect((await control.status()).exports[0]).toMatchObject({ depth: 1, counters: { connections: 1, errors: 0 } });
 
-  const qmp = await connectQmp(at("qmp.sock"));
+  let qmp = await connectQmp(at("qmp.sock"));
+  const saved = () => vi.waitFor(async () => expect((await qmp("query-migrate")).status).toBe("completed"), 120_000);
+  const dumpMemory = (name) => qmp("pmemsave", { val: 1 << 20, size: 255 << 20, filename: at(name) });
+  const restore = async (name, ...more) => {
+    const guest = launch(...more, "-S", "-incoming", `exec:cat ${at(name)}`);
+    qmp = await vi.waitFor(() => connectQmp(at("qmp.sock")), 120_000);
+    await vi.waitFor(async () => expect((await qmp("query-status")).status).toBe("paused"), 120_000);
+    return guest;
+  };
+
+  // The guest reads on while its memory is saved in several passes, so a page that svd failed to log comes back stale.
+  await qmp("migrate-set-parameters", { "downtime-limit": 1 });
+  await qmp("migrate", { uri: `exec:cat >${at("running")}` });
+  await vi.waitUntil(async () => {
+    const { status, ram } = await qmp("query-migrate");
+    return status === "completed" || ram?.["dirty-sync-count"] > 4;
+  }, 120_000);
+  await qmp("migrate-set-parameters", { "downtime-limit": 10_000 });
+  await saved();
+  await dumpMemory("left.mem");
+  const ended = [await first.stop()];
+
+  const second = await restore("running");
+  await dumpMemory("restored.mem");
+  await run("cmp", [at("left.mem"), at("restored.mem")]);
+  await qmp("cont");
+  await second.goesOn();
+
   await qmp("object-add", { "qom-type": "memory-backend-memfd", id: "more", size: 128 << 20, share: true });
   await qmp("device_add", { driver: "pc-dimm", id: "dimm", memdev: "more" });
-  await first.goesOn();
-  // The guest runs on while its memory is saved, so a page that svd failed to log would come back stale.
-  await qmp("migrate", { uri: `exec:cat >${at("state")}` });
-  await vi.waitFor(async () => expect((await qmp("query-migrate")).status).toBe("completed"), 120_000);
-  const before = await first.stop();
+  await second.goesOn();
+  // Linux takes no module of a size that QEMU saves soundly while it runs, so this save is paused, as libvirt's is.
+  await qmp("stop");
+  await qmp("migrate", { uri: `exec:cat >${at("paused")}` });
+  await saved();
+  ended.push(await second.stop());
 
   const dimm = ["-object", "memory-backend-memfd,id=more,size=128M,share=on", "-device", "pc-dimm,id=dimm,memdev=more"];
-  const second = launch(...dimm, "-incoming", `exec:cat ${at("state")}`);
-  await second.goesOn();
-  second.child.stdin.write("touch /dev/stop; wait; sync; reboot -f\n");
-  await second.waitFor(/booted again\./);
-  await second.goesOn();
-  second.child.stdin.write("\n");
-  const after = await second.exited;
-  expect(after.code).toBe(0);
-  expect(before.stdout + after.stdout).not.toMatch(/WRONG BYTES|I\/O error|EXT4-fs error/);
+  const third = await restore("paused", ...dimm);
+  await qmp("cont");
+  await third.goesOn();
+  third.child.stdin.write("touch /dev/stop; wait; sync; reboot -f\n");
+  await third.waitFor(/booted again\./);
+  await third.goesOn();
+  third.child.stdin.write("\n");
+  ended.push(await third.exited);
+  expect(ended[2].code).toBe(0);
+  expect(ended.map(({ stdout }) => stdout).join("")).not.toMatch(/WRONG BYTES|I\/O error|EXT4-fs error|Call Trace/);
 
   expect(await server.stop()).toMatchObject({ code: 0, stderr: "" });
   await qemu.check(at("3.qcow2"));

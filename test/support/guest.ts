@@ -47,12 +47,20 @@ exec /busybox switch_root /root /init
   return join(folder, "initrd");
 }
 
+/**
+ * Before version 9.0, QEMU's emulator misses the guest's own stores while it saves a running machine, unless the size
+ * of the memory is no multiple of 256 KiB.
+ */
+const SAFE_TO_SAVE = `${256 * 1024 + 8}K`;
+
 /** Arguments for qemu-system-x86_64 that boot from the first of these vhost-user sockets, and reconnect to them. */
 export function vhostGuestArguments(initrd: string, ...sockets: string[]): string[] {
   return [
-    ...["-m", "256,slots=2,maxmem=1G", "-object", "memory-backend-memfd,id=ram,size=256M,share=on"],
+    ...["-m", `${SAFE_TO_SAVE},slots=2,maxmem=1G`],
+    ...["-object", `memory-backend-memfd,id=ram,size=${SAFE_TO_SAVE},share=on`],
     ...["-machine", "memory-backend=ram", "-nographic", "-nic", "none", "-kernel", KERNEL, "-initrd", initrd],
-    ...["-append", "console=ttyS0 quiet panic=-1 memhp_default_state=online"],
+    // A guest that clears each page before a read marks it as dirty itself, which would hide a server that does not.
+    ...["-append", "console=ttyS0 quiet panic=-1 memhp_default_state=online init_on_alloc=0"],
     ...sockets.flatMap((path, i) => [
       ...["-chardev", `socket,id=disk${i},path=${path},reconnect=1`],
       ...["-device", `vhost-user-blk-pci,chardev=disk${i}`],
