@@ -11,7 +11,9 @@ export function keepIndexValid(chain: Chain, signal: AbortSignal, onNotice?: (me
       const { layers } = chain.state.stack;
       const state = isKnownStale ? "stale" : await indexState(layers, { thorough: false });
       if (signal.aborted || state === "valid" || (state === "none" && whyNoIndex(layers))) return;
-      if (!(await shape.reindex({ signal, unshared: true })))
+      // Every overlay on a repository begins without one, and has no layers to skip.
+      const isNews = state !== "none" || layers.length > 2 || layers[0].file !== undefined;
+      if (!(await shape.reindex({ signal, unshared: true })) && isNews)
         onNotice?.(`${chain.path}: the index has been ${state === "none" ? "added" : "rebuilt"}`);
     };
     chain.reshape(rebuild).catch((error: unknown) => {

@@ -1,10 +1,11 @@
 // Runs a copy of a checkpoint: serves its disks under overlays, restores its memory, and starts QEMU on them.
 import { randomUUID } from "node:crypto";
 import { mkdirSync, readdirSync, rmSync } from "node:fs";
-import { mkdir, rmdir } from "node:fs/promises";
+import { rmdir } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
 import { unlessUnreachable } from "../driver/chain/backing-name.js";
 import { once } from "../driver/concurrency/once.js";
+import { makeFolders } from "../driver/host/folders.js";
 import { checkSocketPath } from "../driver/host/socket-path.js";
 import { type JobOptions, settleAll } from "../driver/job.js";
 import { errnoOf, SvdError, toSvdError } from "../format/error.js";
@@ -52,9 +53,9 @@ export interface ResumedMachine {
 }
 
 /** Returns whether it had to be made. */
-function claimFolder(folder: string): boolean {
+async function claimFolder(folder: string): Promise<boolean> {
   try {
-    mkdirSync(dirname(folder), { recursive: true });
+    await makeFolders(dirname(folder));
     mkdirSync(folder, { mode: 0o700 });
     return true;
   } catch (error) {
@@ -127,7 +128,7 @@ class Copy {
 
   async #provideMemory(repository: Repository): Promise<void> {
     const [{ memoryPath, ownsMemory }, { memory }] = [this.#places, this.stored];
-    await mkdir(dirname(memoryPath), { recursive: true }).catch((error) => Promise.reject(toSvdError(error)));
+    await makeFolders(dirname(memoryPath)).catch((error) => Promise.reject(toSvdError(error)));
     if (!ownsMemory) return provideSharedMemory(repository, memory, memoryPath, this.options);
     return restoreMemory(repository, memory, memoryPath, { ...this.options, replace: false, durable: false });
   }
@@ -214,7 +215,7 @@ export async function resume(
     const command = options.command === "stored" ? storedCommand(stored.description) : options.command;
     checkCommand(command);
     const copy = new Copy(location, stored, folder.replace(/(?<=[^/])\/+$/, ""), options);
-    const isNew = claimFolder(folder);
+    const isNew = await claimFolder(folder);
     return copy.start(repository, command).catch(async (error) => {
       if (isNew) await rmdir(folder).catch(() => {});
       throw error;

@@ -2,7 +2,7 @@
 // layer, so a chain finds its own among those of many disks without opening any.
 import { randomUUID } from "node:crypto";
 import { lstatSync, readdirSync, realpathSync, type Stats, statSync } from "node:fs";
-import { chmod, lchown, mkdir, open, readFile, rename, rm } from "node:fs/promises";
+import { chmod, lchown, open, readFile, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
 import { toSvdError } from "../../format/error.js";
 import { type Anchor, decodeBookmark, encodeBookmark } from "../../format/svd/bookmark.js";
@@ -56,7 +56,7 @@ export async function readBookmark({ path, series, id }: BookmarkFile): Promise<
 /** The backup and the server may run as different users, and whoever merges the layers must be able to write here. */
 async function makeFolder(home: string, image: Stats): Promise<void> {
   const [path, around] = [`${home}/${FOLDER}`, statSync(home)];
-  if ((await mkdir(path, { recursive: true, mode: 0o700 })) === undefined) return;
+  if (!(await makeFolder(path, 0o700))) return;
   const [{ uid, gid }, mode] = around.mode & STICKY ? [image, 0o755] : [around, around.mode & 0o2777];
   await chmod(path, mode).catch(() => {});
   await lchown(path, process.geteuid?.() === 0 ? uid : -1, gid).catch(() => {});

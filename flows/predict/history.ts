@@ -1,8 +1,9 @@
 // What earlier runs of a flow have shown. docs/flows.md is the specification. Nothing here fails a run.
 import { createHash } from "node:crypto";
-import { mkdirSync, readFileSync, realpathSync, statSync } from "node:fs";
+import { readFileSync, realpathSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
+import { makeFolders } from "../../driver/host/folders.js";
 import { PendingFile } from "../../driver/host/pending-file.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { decodeText } from "../../format/text.js";
@@ -103,11 +104,7 @@ export async function addToHistory(path: string, news: History): Promise<void> {
   const lifetimes = [...old.lifetimes, ...news.lifetimes].slice(-MOST_LIFETIMES);
   const bytes = Buffer.from(`${JSON.stringify({ format: FORMAT, version: VERSION, steps, lifetimes })}\n`);
   if (bytes.length > MOST_BYTES) throw new SvdError("LIMIT", "a history has at most 64 MiB");
-  try {
-    mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
-  } catch (error) {
-    throw toSvdError(error);
-  }
+  await makeFolders(dirname(path), 0o700).catch((error) => Promise.reject(toSvdError(error)));
   const pending = await PendingFile.create(path, { replace: true });
   try {
     await pending.file.write(0, bytes);

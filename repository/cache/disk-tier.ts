@@ -2,8 +2,9 @@
 // and it outlives them. A chunk starts in once/ and moves to again/ on its first hit; once/ is evicted
 // first, so a scan cannot push out what is in real use.
 import { randomUUID } from "node:crypto";
-import { mkdir, open, readdir, rename, rm, stat, utimes, writeFile } from "node:fs/promises";
+import { open, readdir, rename, rm, stat, utimes, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { makeFolders } from "../../driver/host/folders.js";
 import { inParallel } from "../../driver/job.js";
 import { toSvdError } from "../../format/error.js";
 import { GiB } from "../../format/units.js";
@@ -88,7 +89,7 @@ export class DiskTier implements SealedTier {
   }
 
   async #makeFolders(): Promise<void> {
-    for (const segment of ["once", "again", "partial"]) await mkdir(this.#path(segment), { recursive: true });
+    for (const segment of ["once", "again", "partial"]) await makeFolders(this.#path(segment));
   }
 
   #complain(error: unknown): void {

@@ -1,10 +1,11 @@
 import { randomUUID } from "node:crypto";
 import { closeSync, open as openByCallback, read } from "node:fs";
-import { mkdir, open, readdir, readFile, rename, rm, stat, unlink } from "node:fs/promises";
+import { open, readdir, readFile, rename, rm, stat, unlink } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
 import { promisify } from "node:util";
 import { once } from "../../driver/concurrency/once.js";
 import { host } from "../../driver/host/calls.js";
+import { makeFolder, makeFolders } from "../../driver/host/folders.js";
 import { throwIfCancelled } from "../../driver/job.js";
 import { errnoOf, toSvdError } from "../../format/error.js";
 import { accessOf, grant } from "./folder-access.js";
@@ -132,10 +133,8 @@ export class FolderStore implements Store {
     if (await stat(path).catch(unlessMissing)) return undefined;
     const access = await this.#access();
     const parent = dirname(path);
-    const firstMade = await (path === this.#root ? mkdir(parent, { recursive: true }) : this.#mkdir(parent));
-    if ((await mkdir(path, { recursive: true, mode: access.folderMode })) !== undefined) {
-      await grant(path, access.folderMode, access);
-    }
+    const firstMade = await (path === this.#root ? makeFolders(parent) : this.#mkdir(parent));
+    if (await makeFolder(path, access.folderMode)) await grant(path, access.folderMode, access);
     return firstMade ?? path;
   }
 

@@ -13,6 +13,7 @@ const REDRAW_MS = 100;
 
 let barShown = false;
 let unwritten = "";
+let isServing = false;
 
 /** Names come from images, and images from strangers: they must not be able to drive a terminal. */
 function escapeControls(text: string): string {
@@ -29,7 +30,14 @@ export function endProgress(): void {
 /** `svd map | head` is no error, and nor is a terminal that has closed. */
 function checkWritten(error?: Error): void {
   const errno = errnoOf(error);
-  if (error && errno !== "EPIPE" && !(errno === "EIO" && stdout.isDevice)) throw toSvdError(error, "stdout");
+  if (!error || errno === "EPIPE" || (errno === "EIO" && stdout.isDevice)) return;
+  if (!isServing) throw toSvdError(error, "stdout");
+  printError(toSvdError(error, "stdout"));
+}
+
+/** From now on, output that cannot be written is only reported: a full log must not take a guest's disk away. */
+export function outliveStdout(): void {
+  isServing = true;
 }
 
 function flushLines(): void {

@@ -110,6 +110,23 @@ test("output that cannot be written is an error", async () => {
   expect([code, stderr]).toEqual([1, "svd: stdout: no space left on device\n"]);
 });
 
+test("a server whose output cannot be written says so, and serves on", async () => {
+  const at = scratch();
+  writeFileSync(at("in"), noise(1 << 20));
+  const server = start("bash", svdIn("exec $svd serve -t -f raw -k s in > /dev/full"), { cwd: at() });
+  await server.waitFor(/stdout: no space left on device/);
+  await sh(at, "nbdcopy nbd+unix://?socket=s - | cmp in");
+  expect((await server.stop()).code).toBe(0);
+});
+
+test.each(["repo init /proc/new/repo", "stand-in /proc/new/bin"])(
+  "a folder that cannot be made is an error, and no hang: %s",
+  async (command) => {
+    const { code, stderr } = await attempt("bash", svdIn(`exec $svd ${command}`));
+    expect([code, stderr]).toEqual([1, expect.stringMatching(/^svd: \/proc\/new.*: no such file or directory\n$/)]);
+  },
+);
+
 test("1 GiB of address space is enough to compress and to unpack, and too little is a clear error", async () => {
   const at = scratch();
   writeFileSync(at("in"), noise(6 << 20).toString("base64"));

@@ -179,6 +179,7 @@ test("resume runs nothing unasked, lets no copy at the original's disks, and lea
     await expect(resumeHere(at, "vm", "copy", { command: words })).rejects.toThrow(message);
     expect(existsSync(at("copy")), message).toBe(false);
   }
+  await expect(resumeHere(at, "vm", "copy", { command: plain, memoryDir: "/proc/new" })).rejects.toThrow("/proc/new");
   await expect(resumeHere(at, "vm", "repo", { command: plain })).rejects.toThrow("is not an empty folder");
   await expect(resumeHere(at, "vm:a", "copy", { command: plain })).rejects.toThrow("is not a checkpoint");
 });

@@ -1,6 +1,7 @@
-import { mkdir, stat } from "node:fs/promises";
+import { stat } from "node:fs/promises";
 import { Chain } from "../../driver/chain/chain.js";
 import type { Disk } from "../../driver/disk.js";
+import { makeFolders } from "../../driver/host/folders.js";
 import { PendingFile } from "../../driver/host/pending-file.js";
 import type { JobOptions } from "../../driver/job.js";
 import { readHead } from "../../driver/qcow2/layer.js";
@@ -163,7 +164,7 @@ async function restoreMachine(
   if (twice)
     throw new SvdError("CONFLICT", "two parts would have this name", { file: twice, hint: "Restore them one by one." });
   for (const path of paths) await checkTarget(path, options);
-  await mkdir(folder, { recursive: true, mode: 0o700 }).catch((error) => Promise.reject(toSvdError(error, folder)));
+  await makeFolders(folder, 0o700).catch((error) => Promise.reject(toSvdError(error, folder)));
   const restored: NonNullable<RestoreResult["parts"]> = [];
   for (const [at, { name }] of parts.entries()) {
     restored.push({

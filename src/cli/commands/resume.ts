@@ -2,6 +2,7 @@ import { noCommand, resume } from "../../../server/resume-checkpoint.js";
 import { defineCommand } from "../command.js";
 import { OUTPUT_FLAG, QUIET_FLAG } from "../flags.js";
 import { diskOptions, REPOSITORY_BASE_FLAGS } from "../serve-repository.js";
+import { outliveStdout } from "../terminal.js";
 import { refuse } from "../usage.js";
 
 const { repo: _, ...READING_FLAGS } = REPOSITORY_BASE_FLAGS;
@@ -32,6 +33,7 @@ export default defineCommand({
       memoryDir: flags["memory-dir"],
       ownMemory: flags["own-memory"],
     });
+    outliveStdout();
     if (flags.output === "json") printJson(machine);
     else print(`Resumed ${machine.version} as process ${machine.pid}, with a monitor at ${machine.qmp}.`);
     // A failure to close is reported through `exited`.

@@ -11,6 +11,7 @@ import { RETENTION_FLAGS } from "../retention-flags.js";
 import { SERVE_FLAGS, serveOptions } from "../serve-flags.js";
 import { repositoryOpener, resolveServed, SERVE_REPOSITORY_FLAGS } from "../serve-repository.js";
 import { sourceOptions } from "../source-options.js";
+import { outliveStdout } from "../terminal.js";
 import { refuse } from "../usage.js";
 
 function exportNames(images: string[], given: string[] = []): string[] {
@@ -93,6 +94,7 @@ export default defineCommand({
       if (NOTIFY_SOCKET && linux && !flags.fork)
         (await import("../service.js")).reportToServiceManager(NOTIFY_SOCKET, job);
       if (flags.fork) background?.tellParentReady(uris);
+      outliveStdout();
       for (const uri of uris) print(uri);
       if (!job.signal.aborted) await once(job.signal, "abort");
     } finally {

@@ -1,6 +1,7 @@
-import { lstatSync, mkdirSync, realpathSync, symlinkSync, unlinkSync } from "node:fs";
+import { lstatSync, realpathSync, symlinkSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
 import { unlessUnreachable } from "../../../driver/chain/backing-name.js";
+import { makeFolders } from "../../../driver/host/folders.js";
 import { SvdError, toSvdError } from "../../../format/error.js";
 import { defineCommand } from "../command.js";
 import { QUIET_FLAG } from "../flags.js";
@@ -28,7 +29,7 @@ export default defineCommand({
       try {
         if (flags.remove) unlinkSync(link);
         else if (!present.includes(link)) {
-          mkdirSync(folder, { recursive: true });
+          await makeFolders(folder);
           symlinkSync(self, link);
         }
       } catch (error) {

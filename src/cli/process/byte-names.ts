@@ -54,12 +54,6 @@ export function keepNamesWhole(): void {
       promised[name] = takingBytes(promised[name], i + 1);
     }
   }
-  // It returns the first folder that it made, which is a part of the path.
-  const { mkdir } = promised;
-  promised.mkdir = async (path, options) => {
-    const made = await mkdir(path, options);
-    return made?.includes(LOST) ? path.split("/", made.split("/").length).join("/") : made;
-  };
   plain.existsSync = takingBytes(plain.existsSync);
   for (const name of ["readdir", "readlink", "realpath"]) promised[name] = givingBytes(promised[name]);
   for (const key of ["readdirSync", "readlinkSync"]) plain[key] = givingBytes(plain[key]);
