@@ -3,10 +3,10 @@ import { mkdirSync } from "node:fs";
 import { basename, join } from "node:path";
 import type { Disk } from "../driver/disk.js";
 import { host } from "../driver/host/calls.js";
-import type { JobOptions } from "../driver/job.js";
+import { closing, type JobOptions } from "../driver/job.js";
 import { isZero, KiB, MiB } from "../format/units.js";
 import { makeImage } from "../tools/new-image/make-image.js";
-import { closing, openDisk } from "../tools/open/open.js";
+import { openDisk } from "../tools/open/open.js";
 import { snapshot } from "../tools/snapshot/snapshot.js";
 import { noise } from "./noise.js";
 

@@ -40,3 +40,19 @@ export async function inParallel<T>(
     }),
   );
 }
+
+/** Runs `work` on something open, and closes it. If both fail, the work's failure is the one reported. */
+export async function closing<D extends { close(): Promise<void> }, T>(
+  opened: D,
+  work: (opened: D) => Promise<T>,
+): Promise<T> {
+  let result: T;
+  try {
+    result = await work(opened);
+  } catch (error) {
+    await opened.close().catch(() => {});
+    throw error;
+  }
+  await opened.close();
+  return result;
+}

@@ -2,12 +2,12 @@
 import type { Chain } from "../driver/chain/chain.js";
 import { ClusterPacker } from "../driver/codec/pack-clusters.js";
 import { checkChange, type Disk } from "../driver/disk.js";
+import { closing } from "../driver/job.js";
 import { CompressedWrites } from "../driver/qcow2/compressed-writes.js";
 import { SvdError } from "../format/error.js";
 import { compressionTypeOf } from "../format/qcow2/header.js";
 import { alignDown, alignUp } from "../format/units.js";
 import { prepareCompressed } from "../tools/copy/compressed.js";
-import { closing } from "../tools/open/open.js";
 
 /** Takes over a writable chain whose top stays the same. On failure it closes it. */
 export async function compressingDisk(chain: Chain): Promise<Disk> {

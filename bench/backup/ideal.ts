@@ -2,8 +2,9 @@
 import { hash } from "node:crypto";
 import { loadZstd } from "../../driver/codec/zstd.js";
 import { allExtents } from "../../driver/disk.js";
+import { closing } from "../../driver/job.js";
 import { isZero, KiB, MiB } from "../../format/units.js";
-import { closing, openDisk } from "../../tools/open/open.js";
+import { openDisk } from "../../tools/open/open.js";
 
 const GROUP_BYTES = 256 * KiB;
 const GEAR = Int32Array.from({ length: 256 }, (_, byte) => hash("md5", String(byte), "buffer").readInt32BE());

@@ -2,8 +2,9 @@
 import { equal } from "node:assert/strict";
 import { existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { closing } from "../../driver/job.js";
 import { GiB, MiB } from "../../format/units.js";
-import { closing, openDisk } from "../../tools/open/open.js";
+import { openDisk } from "../../tools/open/open.js";
 import { alternate, figure, median, primeMemory, run, SVD as SVD_PATH, svd } from "../measure.js";
 import { CONTENDERS, type Contender, type Cost, costOf, type Source, sizeOf } from "./contenders.js";
 import { alignedCut, contentDefinedCut, idealSize } from "./ideal.js";

@@ -3,9 +3,10 @@ import { closeSync, mkdirSync, openSync, readSync, rmSync, writeSync } from "nod
 import { join } from "node:path";
 import { allocateAligned } from "../../driver/host/aligned-buffers.js";
 import { loadLibc } from "../../driver/host/libc.js";
+import { closing } from "../../driver/job.js";
 import { KiB, MiB } from "../../format/units.js";
 import { create } from "../../tools/new-image/create.js";
-import { closing, openDisk } from "../../tools/open/open.js";
+import { openDisk } from "../../tools/open/open.js";
 import { snapshot } from "../../tools/snapshot/snapshot.js";
 import { layerPath } from "../generate-chain.js";
 import { alternate, primeMemory, run } from "../measure.js";

@@ -1,9 +1,10 @@
 // Whole operations: snapshot, index, convert, a guest's boot, and how they grow with the disk.
 import { mkdirSync, readFileSync, rmSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { closing } from "../../driver/job.js";
 import { GiB, KiB, MiB, TiB } from "../../format/units.js";
 import { guestArguments, makeGuestRoot } from "../../test/support/guest.js";
-import { closing, openDisk } from "../../tools/open/open.js";
+import { openDisk } from "../../tools/open/open.js";
 import { snapshot } from "../../tools/snapshot/snapshot.js";
 import { generateChain } from "../generate-chain.js";
 import { alternate, primeMemory, run, SVD, seconds, svd } from "../measure.js";

@@ -2,9 +2,9 @@
 // Each part replaces its own figures in bench/results/history.json. SVD_SNAPSHOTS shortens the endurance run.
 import { existsSync, mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { closing } from "../../driver/job.js";
 import { GiB, KiB, MiB } from "../../format/units.js";
 import { create, openDisk, takeSnapshot } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { measureParts, readFlags } from "../invocation.js";
 import {
   alternate,

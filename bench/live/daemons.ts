@@ -8,7 +8,7 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
-import { closing } from "../../tools/open/open.js";
+import { closing } from "../../driver/job.js";
 import { snapshot } from "../../tools/snapshot/snapshot.js";
 import { run, SVD } from "../measure.js";
 

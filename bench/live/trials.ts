@@ -1,9 +1,9 @@
 // What a guest notices of a snapshot and of a stream, and what a clone costs.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Disk } from "../../driver/disk.js";
+import { closing } from "../../driver/job.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { KiB, MiB } from "../../format/units.js";
-import { closing } from "../../tools/open/open.js";
 import { fio } from "../fio.js";
 import { seconds } from "../measure.js";
 import type { Daemon } from "./daemons.js";

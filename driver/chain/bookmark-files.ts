@@ -7,6 +7,7 @@ import { dirname } from "node:path";
 import { toSvdError } from "../../format/error.js";
 import { type Anchor, decodeBookmark, encodeBookmark } from "../../format/svd/bookmark.js";
 import type { HostFile } from "../host/file.js";
+import { makeFolder } from "../host/folders.js";
 import { unlessUnreachable } from "./backing-name.js";
 import type { Layer } from "./layer.js";
 
@@ -54,7 +55,7 @@ export async function readBookmark({ path, series, id }: BookmarkFile): Promise<
 }
 
 /** The backup and the server may run as different users, and whoever merges the layers must be able to write here. */
-async function makeFolder(home: string, image: Stats): Promise<void> {
+async function makeSharedFolder(home: string, image: Stats): Promise<void> {
   const [path, around] = [`${home}/${FOLDER}`, statSync(home)];
   if (!(await makeFolder(path, 0o700))) return;
   const [{ uid, gid }, mode] = around.mode & STICKY ? [image, 0o755] : [around, around.mode & 0o2777];
@@ -75,7 +76,7 @@ export async function writeBookmark(
   );
   try {
     const status = statSync(image.descriptor.path);
-    await makeFolder(home, status);
+    await makeSharedFolder(home, status);
     if (!isTrusted(home, image)) throw new Error("belongs to another user");
     const file = await open(staged, "wx", 0o600);
     try {

@@ -13,7 +13,7 @@ export class LayerDescriptors {
     this.#fds = new Int32Array(layers.length);
   }
 
-  /** As `HostFile.quickFd`. */
+  /** As `HostFile.prepareQuickReads`. */
   at(position: number): number {
     if (this.#closings !== Descriptor.closings) {
       this.#closings = Descriptor.closings;
@@ -21,7 +21,7 @@ export class LayerDescriptors {
     }
     if (this.#fds[position] < 0) {
       const layer = this.#layers[position];
-      this.#fds[position] = (layer.format === "qcow2" ? layer.dataFile : layer.file)?.quickFd() ?? -1;
+      this.#fds[position] = (layer.format === "qcow2" ? layer.dataFile : layer.file)?.prepareQuickReads() ?? -1;
     }
     return this.#fds[position];
   }

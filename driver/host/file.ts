@@ -27,7 +27,8 @@ let zeroes: Buffer | undefined;
 
 /** Is told of each call that changes a file, so that another program's change can be told from ours. */
 export interface ChangeWatcher {
-  begin(): void;
+  /** `startedAt` is `performance.now()`. */
+  begin(startedAt: number): void;
   end(): void;
   flushFailed(): void;
 }
@@ -71,8 +72,8 @@ export class HostFile {
     return this.descriptor.state.isDevice;
   }
 
-  /** For reads that are told not to wait; -1 unless the file is open and known to take them. */
-  quickFd(): number {
+  /** Returns the descriptor for reads that are told not to wait; -1 unless the file is open and known to take them. */
+  prepareQuickReads(): number {
     if (!this.#hasNoWait || this.direct || !this.descriptor.isOpen) return -1;
     const { fd } = this.descriptor;
     // Looking at the access time is 3% of a cached read. Only the file's owner may stop that.
@@ -133,15 +134,16 @@ export class HostFile {
 
   /** Whether `tryWrite` is worth preparing for. */
   get takesInlineWrites(): boolean {
-    return !this.#syncFailure && this.writable && !this.direct && inlineWrites.allowed(performance.now());
+    return this.#takesInlineWritesAt(performance.now());
   }
 
   /** Only with `mayGrow` does it go past the end of the file. */
   tryWrite(hostOffset: number, source: Buffer, start: number, length: number, mayGrow = false): boolean {
-    if (!this.takesInlineWrites || (hostOffset + length > this.size && !mayGrow)) return false;
+    const now = performance.now();
+    if (!this.#takesInlineWritesAt(now) || (hostOffset + length > this.size && !mayGrow)) return false;
     this.size = Math.max(this.size, hostOffset + length);
     try {
-      return this.#writeInline(hostOffset, source, start, length, performance.now()) === length;
+      return this.#writeInline(hostOffset, source, start, length, now) === length;
     } catch {
       return false;
     }
@@ -217,7 +219,7 @@ export class HostFile {
 
   truncate(size: number): void {
     this.#checkWritable();
-    this.watcher?.begin();
+    this.watcher?.begin(performance.now());
     try {
       host.truncate(this.descriptor.fd, size);
     } catch (error) {
@@ -297,6 +299,10 @@ export class HostFile {
     this.descriptor.close();
   }
 
+  #takesInlineWritesAt(now: number): boolean {
+    return !this.#syncFailure && this.writable && !this.direct && inlineWrites.allowed(now);
+  }
+
   #checkWritable(): void {
     if (this.#syncFailure) throw this.#syncFailure;
     if (!this.writable) throw new SvdError("READ_ONLY", "the file is open read-only", { file: this.name });
@@ -328,7 +334,7 @@ export class HostFile {
   #writeInline(hostOffset: number, source: Buffer, start: number, length: number, startedAt: number): number {
     this.#unsynced = true;
     counters.hostWrites++;
-    this.watcher?.begin();
+    this.watcher?.begin(startedAt);
     try {
       const count = host.writeSync(this.descriptor.fd, source, start, length, hostOffset);
       inlineWrites.record(startedAt, length);
@@ -340,7 +346,7 @@ export class HostFile {
 
   async #change<T>(call: (fd: number) => Promise<T>): Promise<T> {
     const { watcher } = this;
-    watcher?.begin();
+    watcher?.begin(performance.now());
     try {
       return await this.descriptor.use(call);
     } catch (error) {

@@ -18,6 +18,8 @@ import type { ChangeWatcher, HostFile } from "../host/file.js";
 import type { MappedFile } from "../host/mapped-file.js";
 import { DirtyBits, setBits } from "../qcow2/dirty-bits.js";
 
+const STAMP_GOOD_MS = 10;
+
 export interface RecordVisitor {
   /** The L2 entry for `guestOffset` is at `at` in `view`. */
   entry(guestOffset: number, view: DataView, at: number): void;
@@ -38,6 +40,7 @@ export class RecoveryLog implements ChangeWatcher {
   #marks: Buffer;
   #first: number;
   #count: number;
+  #stampGoodUntil = 0;
 
   /** Takes over `mapping`, and watches the image's `files` from now on. */
   constructor(path: string, identity: LogIdentity, mapping: MappedFile, files: HostFile[]) {
@@ -142,8 +145,12 @@ export class RecoveryLog implements ChangeWatcher {
     }
   }
 
-  begin(): void {
-    this.#numbers[SLOT.changedAtMs] = Date.now();
+  begin(startedAt: number): void {
+    // Reading the clock is a few hundredths of a cached write, and a call under way is allowed minutes past the stamp.
+    if (startedAt >= this.#stampGoodUntil) {
+      this.#stampGoodUntil = startedAt + STAMP_GOOD_MS;
+      this.#numbers[SLOT.changedAtMs] = Date.now();
+    }
     this.#numbers[SLOT.calls]++;
   }
 

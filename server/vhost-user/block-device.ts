@@ -126,8 +126,9 @@ export class BlockDevice {
   /** Returns the status, or fails as the disk does. It may be called again after a failure. */
   async execute(request: BlockRequest): Promise<number> {
     const { type } = request;
-    if (type === RequestType.IN) await (this.#readInPlace(request) ?? this.#read(request));
-    else if (type === RequestType.OUT) await this.#write(request);
+    if (type === RequestType.IN) {
+      for (let done = 0; done < request.length; done += STEP_BYTES) await this.#readStep(request, done);
+    } else if (type === RequestType.OUT) await this.#write(request);
     else if (type !== RequestType.FLUSH) {
       const status = await this.#clearRanges(request);
       if (status !== Status.OK) return status;
@@ -186,25 +187,19 @@ export class BlockDevice {
     return true;
   }
 
-  #readInPlace({ offset, length, writable }: BlockRequest): Promise<void> | undefined {
-    const { bytes } = writable.find(0);
-    if (length > STEP_BYTES || writable.foundBytes < length) return undefined;
-    return this.#disk.read(offset, bytes.subarray(writable.foundAt, writable.foundAt + length));
+  #readStep(request: BlockRequest, done: number): Promise<void> {
+    const { offset, length, writable } = request;
+    const part = Math.min(STEP_BYTES, length - done);
+    const { bytes } = writable.find(done);
+    if (writable.foundBytes < part) return this.#readScattered(request, done, part);
+    return this.#disk.read(offset + done, bytes.subarray(writable.foundAt, writable.foundAt + part));
   }
 
-  async #read({ offset, length, writable }: BlockRequest): Promise<void> {
-    for (let done = 0; done < length; done += STEP_BYTES) {
-      const part = Math.min(STEP_BYTES, length - done);
-      const window = writable.find(done);
-      if (writable.foundBytes >= part) {
-        await this.#disk.read(offset + done, window.bytes.subarray(writable.foundAt, writable.foundAt + part));
-        continue;
-      }
-      const copy = borrowAligned(part);
-      await this.#disk.read(offset + done, copy.subarray(0, part));
-      writable.scatter(done, part, copy);
-      returnAligned(copy);
-    }
+  async #readScattered({ offset, writable }: BlockRequest, done: number, part: number): Promise<void> {
+    const copy = borrowAligned(part);
+    await this.#disk.read(offset + done, copy.subarray(0, part));
+    writable.scatter(done, part, copy);
+    returnAligned(copy);
   }
 
   async #write({ offset, length, readable }: BlockRequest): Promise<void> {

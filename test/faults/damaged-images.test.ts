@@ -1,9 +1,9 @@
 import { existsSync, readFileSync, renameSync, statSync, symlinkSync, truncateSync } from "node:fs";
 import { deflateRawSync } from "node:zlib";
 import { expect, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { KiB, MiB } from "../../format/units.js";
 import { create, openDisk } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { attempt, run, SVD } from "../support/process.js";
 import { qemu } from "../support/qemu.js";

@@ -1,10 +1,10 @@
 import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
 import { host } from "../../driver/host/calls.js";
+import { closing } from "../../driver/job.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { SvdError } from "../../format/error.js";
 import { convert, openDisk, snapshot } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { serveDisk } from "../support/nbd.js";
 import { durableState } from "./rig/crash-states.js";
 import { chainOf } from "./rig/layers.js";

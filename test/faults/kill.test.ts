@@ -1,10 +1,9 @@
 import { writeFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { settleAll } from "../../driver/job.js";
+import { closing, settleAll } from "../../driver/job.js";
 import { KiB, MiB } from "../../format/units.js";
 import { create, openDisk, snapshot } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { attempt, serve, start } from "../support/process.js";
 import { qemu } from "../support/qemu.js";

@@ -2,6 +2,7 @@
 import { writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { openBitmap } from "../../driver/chain/dirty-bitmaps.js";
+import { closing } from "../../driver/job.js";
 import { KiB } from "../../format/units.js";
 import { openDisk, snapshot } from "../../src/index.js";
 import { amend } from "../../tools/edit/amend.js";
@@ -15,7 +16,6 @@ import {
 } from "../../tools/edit/internal-snapshot.js";
 import { resize } from "../../tools/edit/resize.js";
 import { check } from "../../tools/inspect/check.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { qcow2File } from "../support/qcow2-file.js";
 import { qemu } from "../support/qemu.js";

@@ -3,7 +3,7 @@ import * as fs from "node:fs";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { openBitmap } from "../../driver/chain/dirty-bitmaps.js";
-import { settleAll } from "../../driver/job.js";
+import { closing, settleAll } from "../../driver/job.js";
 import { SLOT } from "../../format/svd/recovery-log.js";
 import { KiB, MiB } from "../../format/units.js";
 import {
@@ -18,7 +18,6 @@ import {
   stream,
   takeSnapshot,
 } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { attempt, attemptSvd, svd } from "../support/process.js";
 import { qemu } from "../support/qemu.js";

@@ -1,10 +1,10 @@
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { expect, onTestFinished, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { KiB } from "../../format/units.js";
 import { CATALOG, splitCommand } from "../../src/cli/catalog.js";
 import { chainInfo, convert, create, info, openDisk, serve, snapshot } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { MemoryDisk } from "../support/memory-disk.js";
 import { serveDisk } from "../support/nbd.js";

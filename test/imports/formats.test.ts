@@ -3,8 +3,8 @@ import { inflateSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { allExtents } from "../../driver/disk.js";
+import { closing } from "../../driver/job.js";
 import { chainInfo, compare, convert, info, map, openDisk } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import {
   contents,

@@ -1,9 +1,9 @@
 import { closeSync, openSync, readdirSync, readFileSync, truncateSync, writeFileSync, writeSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { convert, openDisk } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../support/bytes.js";
 import { cowdExtent, descriptor, makeForeign, sampleContent, seSparseExtent } from "../support/foreign.js";
 import { run } from "../support/process.js";

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { serve } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { makeMixedChain, mixedChain } from "../support/mixed-chain.js";
 import { run } from "../support/process.js";
 import { scratch } from "../support/scratch.js";

@@ -3,8 +3,9 @@
 import { rmSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { commit, drop, map, resize, snapshot, stream } from "../../src/index.js";
-import { closing, openChain } from "../../tools/open/open.js";
+import { openChain } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { attempt } from "../support/process.js";
 import { qemu } from "../support/qemu.js";

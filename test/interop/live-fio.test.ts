@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { KiB, MiB } from "../../format/units.js";
 import { create, openDisk } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../support/bytes.js";
 import { startDaemon } from "../support/daemon.js";
 import { run, svd } from "../support/process.js";

@@ -1,12 +1,12 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { KiB, MiB } from "../../format/units.js";
 import { buildIndex, info, openDisk } from "../../src/index.js";
 import { amend } from "../../tools/edit/amend.js";
 import { changeBitmap } from "../../tools/edit/bitmap.js";
 import { createInternalSnapshot } from "../../tools/edit/internal-snapshot.js";
 import { check } from "../../tools/inspect/check.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../support/bytes.js";
 import { FIELD, qcow2File } from "../support/qcow2-file.js";
 import { qemu } from "../support/qemu.js";

@@ -2,10 +2,10 @@
 import { hash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
 import { describe, expect, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { loadKey } from "../../repository/key-file.js";
 import { check, history, info, openDisk, rollback, takeSnapshot } from "../../src/index.js";
 import * as repo from "../../src/repository.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../support/bytes.js";
 import { makeLayers, readExport } from "../support/daemon.js";
 import { run, serve } from "../support/process.js";

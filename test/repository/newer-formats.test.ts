@@ -2,11 +2,12 @@
 import { createHash } from "node:crypto";
 import { cpSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { closing } from "../../driver/job.js";
 import { decodeConfig, encodeConfig } from "../../repository/config.js";
 import { collectGarbage } from "../../repository/maintenance.js";
 import { copyRepository } from "../../repository/replica/copy.js";
 import { initRepository, openRepository } from "../../repository/repository.js";
-import { closing, openDisk } from "../../tools/open/open.js";
+import { openDisk } from "../../tools/open/open.js";
 import { openRepositoryBacking, openRepositoryDisk } from "../../tools/repository-disk/open.js";
 import { expectSameBytes, readDisk } from "../support/bytes.js";
 import { chunksOf } from "../support/images.js";

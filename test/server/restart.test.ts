@@ -10,13 +10,12 @@ import {
   writeFileSync,
 } from "node:fs";
 import { expect, test } from "vitest";
-import { settleAll } from "../../driver/job.js";
+import { closing, settleAll } from "../../driver/job.js";
 import { KiB } from "../../format/units.js";
 import { snapshotToNewTops } from "../../server/control/live-snapshot.js";
 import { merge } from "../../server/control/merge.js";
 import { openCurrentTop } from "../../server/current-top.js";
 import { create, serve } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { crashStates } from "../faults/rig/crash-states.js";
 import { Ledger, someChanges } from "../faults/rig/ledger.js";
 import { randomFor } from "../faults/rig/random.js";

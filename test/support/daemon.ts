@@ -1,8 +1,8 @@
 import { onTestFinished } from "vitest";
+import { closing } from "../../driver/job.js";
 import { connectNbd } from "../../driver/nbd/client.js";
 import { startServer } from "../../server/serve.js";
 import { ControlClient } from "../../tools/control/client.js";
-import { closing } from "../../tools/open/open.js";
 import { readDisk } from "./bytes.js";
 import { serve } from "./process.js";
 import { qemu } from "./qemu.js";

@@ -1,8 +1,9 @@
 // Foreign images for tests. Those that qemu-img cannot make are built here from the specifications' own offsets.
 import { readFileSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
+import { closing } from "../../driver/job.js";
 import { checksumOf, guid } from "../../format/vhdx/record.js";
-import { closing, openDisk } from "../../tools/open/open.js";
+import { openDisk } from "../../tools/open/open.js";
 import { noise, readDisk } from "./bytes.js";
 import { qemu } from "./qemu.js";
 

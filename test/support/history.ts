@@ -1,8 +1,8 @@
 import { readdirSync } from "node:fs";
 import { expect } from "vitest";
+import { closing } from "../../driver/job.js";
 import { MiB } from "../../format/units.js";
 import { create, history, openDisk, takeSnapshot } from "../../src/index.js";
-import { closing } from "../../tools/open/open.js";
 import { expectSameBytes, noise } from "./bytes.js";
 import { qemu } from "./qemu.js";
 

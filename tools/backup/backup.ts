@@ -1,12 +1,12 @@
 import type { Disk } from "../../driver/disk.js";
-import { settleAll } from "../../driver/job.js";
+import { closing, settleAll } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
 import { type BackupResult, checkNames, createBackup, type MemorySource } from "../../repository/backup/create.js";
 import type { BackupSource } from "../../repository/backup/source.js";
 import type { Repository } from "../../repository/repository.js";
 import { hereOrAtServer } from "../control/route.js";
-import { closing, openDisk } from "../open/open.js";
+import { openDisk } from "../open/open.js";
 import type { BackupOptions, Image, Machine } from "./request.js";
 import { type ByteStream, readWhole, StreamDisk } from "./sources.js";
 

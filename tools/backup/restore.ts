@@ -3,7 +3,7 @@ import { Chain } from "../../driver/chain/chain.js";
 import type { Disk } from "../../driver/disk.js";
 import { makeFolders } from "../../driver/host/folders.js";
 import { PendingFile } from "../../driver/host/pending-file.js";
-import type { JobOptions } from "../../driver/job.js";
+import { closing, type JobOptions } from "../../driver/job.js";
 import { readHead } from "../../driver/qcow2/layer.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { isNbdUri } from "../../format/nbd/uri.js";
@@ -23,7 +23,7 @@ import { findVersion, openVersion, type Version } from "../../repository/version
 import { convert } from "../copy/convert.js";
 import { type Sink, streamDisk } from "../copy/stream-out.js";
 import type { ImageFormat, ImageOptions } from "../new-image/options.js";
-import { closing, openDisk, type SourceOptions } from "../open/open.js";
+import { openDisk, type SourceOptions } from "../open/open.js";
 import { writeDifferences } from "./write-differences.js";
 
 export interface RestoreOptions extends JobOptions {

@@ -1,10 +1,10 @@
 import type { Chain } from "../../driver/chain/chain.js";
 import { ClusterPacker } from "../../driver/codec/pack-clusters.js";
+import { closing } from "../../driver/job.js";
 import { CompressedWrites, type PackedCluster } from "../../driver/qcow2/compressed-writes.js";
 import { compressionTypeOf } from "../../format/qcow2/header.js";
 import { alignUp } from "../../format/units.js";
 import type { Source } from "../inspect/content.js";
-import { closing } from "../open/open.js";
 import { type CopyOptions, copyDisk } from "./copy-disk.js";
 
 /** Enough that a thread has its next piece waiting while an earlier one holds up the writes. */

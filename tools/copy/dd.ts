@@ -1,6 +1,7 @@
 import type { Disk } from "../../driver/disk.js";
+import { closing } from "../../driver/job.js";
 import { refuseOwnSource } from "../new-image/make-image.js";
-import { closing, openChain } from "../open/open.js";
+import { openChain } from "../open/open.js";
 import { type ConvertOptions, convert } from "./convert.js";
 
 export interface DdOptions extends ConvertOptions {

@@ -5,6 +5,7 @@ import { openDataFile } from "../../driver/chain/layer-pool.js";
 import { examineRefcounts } from "../../driver/check/examine.js";
 import { rebuildRefcounts } from "../../driver/check/new-refcounts.js";
 import { clearAutoclearBits } from "../../driver/check/repair.js";
+import { closing } from "../../driver/job.js";
 import { damagedImage } from "../../driver/qcow2/damage.js";
 import type { Qcow2Layer } from "../../driver/qcow2/layer.js";
 import { checkDowngrade, downgrade, upgrade } from "../../driver/qcow2/versions.js";
@@ -25,7 +26,7 @@ import { maxRefcount } from "../../format/qcow2/refcount.js";
 import { SECTOR_SIZE } from "../../format/units.js";
 import type { ImageFormat, ImageOptions } from "../new-image/options.js";
 import { openBareLayer } from "../open/edit-qcow2.js";
-import { closing, openChain, recoverImage, type SourceOptions } from "../open/open.js";
+import { openChain, recoverImage, type SourceOptions } from "../open/open.js";
 
 export interface Amendments extends Pick<ImageOptions, "version" | "refcountBits" | "lazyRefcounts"> {
   /** In bytes. A smaller size loses what lay past the new end, with no warning. */

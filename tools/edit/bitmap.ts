@@ -1,12 +1,12 @@
 import type { Chain } from "../../driver/chain/chain.js";
 import { listBitmaps, openBitmap } from "../../driver/chain/dirty-bitmaps.js";
-import { throwIfCancelled } from "../../driver/job.js";
+import { closing, throwIfCancelled } from "../../driver/job.js";
 import type { Bitmaps } from "../../driver/qcow2/bitmaps.js";
 import { noSuchBitmap } from "../../driver/qcow2/stored-bitmaps.js";
 import { SvdError } from "../../format/error.js";
 import type { ImageFormat } from "../new-image/options.js";
 import { editQcow2 } from "../open/edit-qcow2.js";
-import { closing, openChain, type SourceOptions } from "../open/open.js";
+import { openChain, type SourceOptions } from "../open/open.js";
 
 export type BitmapAction =
   /** `granularity` is the bytes that one bit stands for. Default: the cluster size, kept between 4 and 64 KiB. */

@@ -1,8 +1,9 @@
 import { followingBackups } from "../../driver/chain/following.js";
 import { replaceIndex, whyNoIndex } from "../../driver/index/index-writer.js";
+import { closing } from "../../driver/job.js";
 import { Qcow2Writer } from "../../driver/qcow2/writer.js";
 import { SvdError } from "../../format/error.js";
-import { closing, type InPlaceOptions, openChain } from "../open/open.js";
+import { type InPlaceOptions, openChain } from "../open/open.js";
 
 /** Builds the index of a chain's top afresh. Only that file is written. */
 export async function buildIndex(path: string, options: InPlaceOptions = {}): Promise<void> {

@@ -3,6 +3,7 @@ import { Chain } from "../../driver/chain/chain.js";
 import type { LayerPool } from "../../driver/chain/layer-pool.js";
 import { DerivedFile, FilePart } from "../../driver/host/derived-file.js";
 import { HostFile } from "../../driver/host/file.js";
+import { closing } from "../../driver/job.js";
 import { applySnapshot, createSnapshot, deleteSnapshot } from "../../driver/qcow2/internal-snapshots.js";
 import { Qcow2Layer, readHeader } from "../../driver/qcow2/layer.js";
 import { findSnapshot, readSnapshotTable } from "../../driver/qcow2/snapshot-table.js";
@@ -11,7 +12,7 @@ import { encodeHeader } from "../../format/qcow2/header.js";
 import type { SnapshotSelector } from "../../format/qcow2/snapshot.js";
 import { describeSnapshot, type InternalSnapshotInfo } from "../inspect/snapshot-info.js";
 import { editQcow2 } from "../open/edit-qcow2.js";
-import { closing, openChain, type SourceOptions } from "../open/open.js";
+import { openChain, type SourceOptions } from "../open/open.js";
 
 /** What is packed or remote has no path, and is shared instead. */
 function openAgain(layer: Qcow2Layer, pool: LayerPool): HostFile {

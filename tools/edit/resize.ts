@@ -2,12 +2,12 @@ import { Chain } from "../../driver/chain/chain.js";
 import { refreshIndex } from "../../driver/chain/indexing.js";
 import type { Disk } from "../../driver/disk.js";
 import { inBriefTurns } from "../../driver/host/event-loop.js";
-import { throwIfCancelled } from "../../driver/job.js";
+import { closing, throwIfCancelled } from "../../driver/job.js";
 import { resizeLayer } from "../../driver/reshape/resize-layer.js";
 import { SvdError } from "../../format/error.js";
 import { hereOrAtServer, type ServedOptions } from "../control/route.js";
 import type { ImageOptions } from "../new-image/options.js";
-import { closing, openChain } from "../open/open.js";
+import { openChain } from "../open/open.js";
 
 /** @internal */
 export const PREALLOCATIONS = ["off", "metadata", "falloc", "full"] as const;

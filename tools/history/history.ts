@@ -1,9 +1,10 @@
 import { HostFile } from "../../driver/host/file.js";
 import { isBeingWritten } from "../../driver/host/image-lock.js";
+import { closing } from "../../driver/job.js";
 import { countChangedBytes } from "../../driver/qcow2/record.js";
 import { readLayerRecord } from "../../format/svd/layer-record.js";
 import { openBareLayer } from "../open/edit-qcow2.js";
-import { closing, type InPlaceOptions } from "../open/open.js";
+import type { InPlaceOptions } from "../open/open.js";
 import { tellIfSuperseded } from "../snapshot/frozen.js";
 import { Folder, type Past } from "./folder.js";
 

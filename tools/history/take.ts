@@ -3,10 +3,10 @@ import { Chain } from "../../driver/chain/chain.js";
 import { followingBackups } from "../../driver/chain/following.js";
 import { LayerPool } from "../../driver/chain/layer-pool.js";
 import type { Disk } from "../../driver/disk.js";
-import { settleAll } from "../../driver/job.js";
+import { closing, settleAll } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { hereOrAtServer, type ServedOptions } from "../control/route.js";
-import { closing, openChain } from "../open/open.js";
+import { openChain } from "../open/open.js";
 import { freezeNamed, type TakenSnapshot } from "./freeze.js";
 
 export interface TakeSnapshotOptions extends ServedOptions {

@@ -3,6 +3,7 @@ import { type Examination, examine } from "../../driver/check/examine.js";
 import { type IndexVerdict, verifyIndex } from "../../driver/check/index-check.js";
 import { readTrimmed } from "../../driver/check/long-snapshots.js";
 import { repair } from "../../driver/check/repair.js";
+import { closing } from "../../driver/job.js";
 import { writeSnapshotTable } from "../../driver/qcow2/internal-snapshots.js";
 import type { Qcow2Layer } from "../../driver/qcow2/layer.js";
 import { readSnapshotTable } from "../../driver/qcow2/snapshot-table.js";
@@ -10,7 +11,7 @@ import { SvdError } from "../../format/error.js";
 import { MAX_INTERNAL_SNAPSHOTS } from "../../format/qcow2/geometry.js";
 import { type Header, INCOMPATIBLE } from "../../format/qcow2/header.js";
 import { editQcow2, openBareLayer } from "../open/edit-qcow2.js";
-import { closing, openChain, recoverImage, type SourceOptions } from "../open/open.js";
+import { openChain, recoverImage, type SourceOptions } from "../open/open.js";
 import { tellIfSuperseded } from "../snapshot/frozen.js";
 
 export interface CheckOptions extends SourceOptions {

@@ -4,6 +4,7 @@ import type { Chain } from "../../driver/chain/chain.js";
 import { type IndexState, indexState } from "../../driver/chain/indexing.js";
 import type { Link } from "../../driver/chain/open-links.js";
 import type { ForeignLayer } from "../../driver/foreign/layer.js";
+import { closing } from "../../driver/job.js";
 import type { Qcow2Layer } from "../../driver/qcow2/layer.js";
 import { SvdError } from "../../format/error.js";
 import { decodeName } from "../../format/file-name.js";
@@ -21,7 +22,7 @@ import {
 } from "../../format/qcow2/header.js";
 import type { ForeignDetails } from "../import/describe.js";
 import type { ImageFormat } from "../new-image/options.js";
-import { closing, openChain, type SourceOptions } from "../open/open.js";
+import { openChain, type SourceOptions } from "../open/open.js";
 import { currentTopOf } from "../snapshot/frozen.js";
 import { describeSnapshot, type InternalSnapshotInfo } from "./snapshot-info.js";
 

@@ -1,4 +1,5 @@
 import { asQcow2 } from "../../driver/chain/layer.js";
+import { closing } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { l1SizeFor } from "../../format/qcow2/empty-image.js";
 import { type Geometry, geometryOf, TABLE_ENTRY_BYTES } from "../../format/qcow2/geometry.js";
@@ -8,7 +9,7 @@ import { holdsBitmaps, openSource, type SnapshotOption } from "../copy/sources.j
 import { DEFAULT_CLUSTER_SIZE, newHeader } from "../new-image/header.js";
 import { checkImageOptions } from "../new-image/make-image.js";
 import { type ImageFormat, type ImageOptions, parseFormat } from "../new-image/options.js";
-import { closing, type SourceOptions } from "../open/open.js";
+import type { SourceOptions } from "../open/open.js";
 import { contentOf, type Source } from "./content.js";
 
 export interface MeasureOptions extends SourceOptions, SnapshotOption {

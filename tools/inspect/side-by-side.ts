@@ -3,8 +3,9 @@ import type { Chain } from "../../driver/chain/chain.js";
 import type { Layer } from "../../driver/chain/layer.js";
 import { LayerPool } from "../../driver/chain/layer-pool.js";
 import type { Range } from "../../driver/disk.js";
+import { closing } from "../../driver/job.js";
 import type { ImageFormat } from "../new-image/options.js";
-import { closing, openChain, type SourceOptions } from "../open/open.js";
+import { openChain, type SourceOptions } from "../open/open.js";
 import { type Place, placesOf, readsAsZero } from "./content.js";
 
 export interface PairOptions extends SourceOptions {

@@ -7,7 +7,7 @@ import type { Chain } from "../../driver/chain/chain.js";
 import { allLocations, holdsData } from "../../driver/chain/stack.js";
 import { fileId } from "../../driver/host/descriptor.js";
 import { HostFile } from "../../driver/host/file.js";
-import { type JobOptions, throwIfCancelled } from "../../driver/job.js";
+import { closing, type JobOptions, throwIfCancelled } from "../../driver/job.js";
 import { readHead } from "../../driver/qcow2/layer.js";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { decodeName } from "../../format/file-name.js";
@@ -15,7 +15,7 @@ import { probeFormat } from "../../format/probe.js";
 import { backingFormatOf } from "../../format/qcow2/header.js";
 import { addRange, commonBytes, type RangeSet, unite, without } from "../../format/range-set.js";
 import { type ImageFormat, parseFormat } from "../new-image/options.js";
-import { closing, openChain, type TrustOptions } from "../open/open.js";
+import { openChain, type TrustOptions } from "../open/open.js";
 import { currentTopOf } from "../snapshot/frozen.js";
 import { readNote, realPlace } from "../snapshot/top-note.js";
 

@@ -8,12 +8,12 @@ import { fileIdOf, type Link } from "../../driver/chain/open-links.js";
 import type { Shape } from "../../driver/chain/shape.js";
 import type { Disk } from "../../driver/disk.js";
 import { inBriefTurns } from "../../driver/host/event-loop.js";
-import type { JobOptions } from "../../driver/job.js";
+import { closing, type JobOptions } from "../../driver/job.js";
 import { type Backing, ChainEdit } from "../../driver/reshape/chain-edit.js";
 import { pullUp } from "../../driver/reshape/pull-up.js";
 import type { SweepOptions } from "../../driver/reshape/sweep.js";
 import { SvdError, toSvdError } from "../../format/error.js";
-import { closing, type InPlaceOptions, openChain } from "../open/open.js";
+import { type InPlaceOptions, openChain } from "../open/open.js";
 
 export interface ChainJobOptions extends InPlaceOptions {
   /** The most bytes to copy in a second. Default, and 0: no limit. */

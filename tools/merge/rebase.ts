@@ -3,14 +3,14 @@ import type { Chain } from "../../driver/chain/chain.js";
 import { refreshIndex } from "../../driver/chain/indexing.js";
 import { checkDepth } from "../../driver/chain/open-links.js";
 import { replaceIndex } from "../../driver/index/index-writer.js";
-import { throwIfCancelled } from "../../driver/job.js";
+import { closing, throwIfCancelled } from "../../driver/job.js";
 import { Qcow2Writer } from "../../driver/qcow2/writer.js";
 import { ChainEdit, checkBackingFits, storeBacking } from "../../driver/reshape/chain-edit.js";
 import { pullUp } from "../../driver/reshape/pull-up.js";
 import { SvdError } from "../../format/error.js";
 import { AUTOCLEAR } from "../../format/qcow2/header.js";
 import { type ImageFormat, parseFormat } from "../new-image/options.js";
-import { closing, type InPlaceOptions, openBacking, openChain } from "../open/open.js";
+import { type InPlaceOptions, openBacking, openChain } from "../open/open.js";
 import { warnOfInternalSnapshots } from "./chain-job.js";
 
 export interface RebaseOptions extends InPlaceOptions {

@@ -3,12 +3,12 @@ import type { Chain } from "../../driver/chain/chain.js";
 import { refreshIndex } from "../../driver/chain/indexing.js";
 import { HostFile } from "../../driver/host/file.js";
 import type { Access } from "../../driver/host/image-lock.js";
-import { throwIfCancelled } from "../../driver/job.js";
+import { closing, throwIfCancelled } from "../../driver/job.js";
 import { Qcow2Layer, readHeader } from "../../driver/qcow2/layer.js";
 import type { Qcow2Writer } from "../../driver/qcow2/writer.js";
 import { SliceCache } from "../../driver/slice-cache.js";
 import type { Header } from "../../format/qcow2/header.js";
-import { closing, type OpenOptions, openChain } from "./open.js";
+import { type OpenOptions, openChain } from "./open.js";
 
 /** Runs `work` on the top of a chain, and leaves it with a valid index. `what` names what a raw image lacks. */
 export async function editQcow2<T>(

@@ -166,16 +166,3 @@ export async function openDisk(name: string, options: OpenOptions = {}): Promise
     ? connect(name, false)
     : openChain(name, options);
 }
-
-/** Runs `work` on an open disk and closes it. If both fail, the work's failure is the one reported. @internal */
-export async function closing<D extends Pick<Disk, "close">, T>(disk: D, work: (disk: D) => Promise<T>): Promise<T> {
-  let result: T;
-  try {
-    result = await work(disk);
-  } catch (error) {
-    await disk.close().catch(() => {});
-    throw error;
-  }
-  await disk.close();
-  return result;
-}

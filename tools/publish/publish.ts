@@ -1,9 +1,10 @@
 import type { Disk } from "../../driver/disk.js";
+import { closing } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { type PublishImageOptions, type PublishResult, publishImage } from "../../repository/image/publish.js";
 import { checkName } from "../../repository/names.js";
 import type { Repository } from "../../repository/repository.js";
-import { closing, openDisk, type SourceOptions } from "../open/open.js";
+import { openDisk, type SourceOptions } from "../open/open.js";
 import { isBundle } from "./bundle.js";
 import { type FlattenOptions, flattenContainer } from "./flatten.js";
 import { Workspace } from "./workspace.js";

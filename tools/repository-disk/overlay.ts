@@ -3,10 +3,11 @@ import { existsSync } from "node:fs";
 import { formatQcow2 } from "../../driver/chain/new-top.js";
 import type { Disk } from "../../driver/disk.js";
 import { PendingFile } from "../../driver/host/pending-file.js";
+import { closing } from "../../driver/job.js";
 import { SvdError } from "../../format/error.js";
 import { parseVersionName } from "../../repository/names.js";
 import { headerFor } from "../new-image/make-image.js";
-import { closing, openChain } from "../open/open.js";
+import { openChain } from "../open/open.js";
 import {
   formatBackingName,
   openRepositoryBacking,

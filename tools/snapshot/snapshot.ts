@@ -4,10 +4,11 @@ import { inheritBitmaps, type PreparedSnapshot, prepareSnapshot } from "../../dr
 import { Shape } from "../../driver/chain/shape.js";
 import type { Disk } from "../../driver/disk.js";
 import { shareEventLoop } from "../../driver/host/event-loop.js";
+import { closing } from "../../driver/job.js";
 import { SvdError, toSvdError } from "../../format/error.js";
 import { inheritedOptions } from "../new-image/header.js";
 import { headerFor, makeImage, type NewImage } from "../new-image/make-image.js";
-import { closing, type InPlaceOptions, openChain, recoverImage } from "../open/open.js";
+import { type InPlaceOptions, openChain, recoverImage } from "../open/open.js";
 
 function overlayOn(chain: Chain, newPath: string): NewImage {
   const { top, size } = chain;

@@ -1,5 +1,6 @@
+import { closing } from "../../../driver/job.js";
 import { drop } from "../../../tools/merge/drop.js";
-import { closing, openChain } from "../../../tools/open/open.js";
+import { openChain } from "../../../tools/open/open.js";
 import { defineCommand } from "../command.js";
 import { MERGE_FLAGS, runMerge } from "../merge-command.js";
 import { sourceOptions } from "../source-options.js";

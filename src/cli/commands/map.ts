@@ -1,7 +1,8 @@
+import { closing } from "../../../driver/job.js";
 import { SvdError } from "../../../format/error.js";
 import { parseOptionalSize, parseSize } from "../../../format/size-text.js";
 import { mapChain } from "../../../tools/inspect/map.js";
-import { closing, openChain } from "../../../tools/open/open.js";
+import { openChain } from "../../../tools/open/open.js";
 import { defineCommand } from "../command.js";
 import { DOWNLOAD_FLAGS, FORCE_SHARE_FLAG, IMAGE_FLAGS, OUTPUT_FLAG } from "../flags.js";
 import { hexRow, jsonRows } from "../range-text.js";

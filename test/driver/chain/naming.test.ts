@@ -1,7 +1,8 @@
 import { mkdirSync, renameSync, rmSync, symlinkSync } from "node:fs";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { commit, drop, snapshot, stream } from "../../../src/index.js";
-import { closing, openChain } from "../../../tools/open/open.js";
+import { openChain } from "../../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
 import { scratch } from "../../support/scratch.js";

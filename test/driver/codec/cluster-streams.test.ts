@@ -2,7 +2,8 @@
 import { constants, deflateRawSync } from "node:zlib";
 import { expect, test } from "vitest";
 import { loadZstd } from "../../../driver/codec/zstd.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { closing } from "../../../driver/job.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { qcow2File } from "../../support/qcow2-file.js";
 import { qemu } from "../../support/qemu.js";

@@ -2,8 +2,9 @@ import { chmodSync, chownSync, linkSync, renameSync, rmSync, statSync, symlinkSy
 import { describe, expect, test } from "vitest";
 import { Descriptor } from "../../../driver/host/descriptor.js";
 import { letStampsSettle } from "../../../driver/index/stamps.js";
+import { closing } from "../../../driver/job.js";
 import { commit, drop, info, snapshot } from "../../../src/index.js";
-import { closing, openChain } from "../../../tools/open/open.js";
+import { openChain } from "../../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { makeLayers } from "../../support/daemon.js";
 import { run } from "../../support/process.js";

@@ -2,7 +2,8 @@
 import { writeFileSync } from "node:fs";
 import { expect, test, vi } from "vitest";
 import { loadLibc } from "../../../driver/host/libc.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { closing } from "../../../driver/job.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { scratch } from "../../support/scratch.js";
 
 vi.mock("node:fs", async (original) => {

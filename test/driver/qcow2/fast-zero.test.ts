@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { KiB } from "../../../format/units.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
 import { scratch } from "../../support/scratch.js";

@@ -2,8 +2,9 @@
 import { statSync } from "node:fs";
 import { expect, test, vi } from "vitest";
 import { host } from "../../../driver/host/calls.js";
+import { closing } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { expectSameBytes } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
 import { scratch } from "../../support/scratch.js";

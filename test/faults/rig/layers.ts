@@ -1,7 +1,8 @@
 // Images for the scenarios to start from. Small clusters make tables fill and grow early.
+
+import { closing } from "../../../driver/job.js";
 import { KiB } from "../../../format/units.js";
 import { create, openDisk, snapshot } from "../../../src/index.js";
-import { closing } from "../../../tools/open/open.js";
 import { noise } from "../../support/bytes.js";
 
 export const SIZE = 256 * KiB;

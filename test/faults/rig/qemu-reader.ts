@@ -1,8 +1,8 @@
 // Reads images with one long-lived QEMU. Starting qemu-img for each of thousands of states would cost more than the rest.
 import { EventEmitter, once } from "node:events";
 import { createInterface } from "node:readline";
+import { closing } from "../../../driver/job.js";
 import { connectNbd } from "../../../driver/nbd/client.js";
-import { closing } from "../../../tools/open/open.js";
 import { readDisk } from "../../support/bytes.js";
 import { start } from "../../support/process.js";
 import { scratch } from "../../support/scratch.js";

@@ -1,6 +1,6 @@
 // The scenarios that change a chain's shape or a disk's size.
 import { writeFileSync } from "node:fs";
-import { settleAll } from "../../../driver/job.js";
+import { closing, settleAll } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
 import { create, serve } from "../../../src/index.js";
 import { ControlClient } from "../../../tools/control/client.js";
@@ -9,7 +9,6 @@ import { commit } from "../../../tools/merge/commit.js";
 import { drop } from "../../../tools/merge/drop.js";
 import { rebase } from "../../../tools/merge/rebase.js";
 import { stream } from "../../../tools/merge/stream.js";
-import { closing } from "../../../tools/open/open.js";
 import { noise } from "../../support/bytes.js";
 import { scratch } from "../../support/scratch.js";
 import { chainOf, fill, SIZE, SMALL, TINY } from "./layers.js";

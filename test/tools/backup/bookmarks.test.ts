@@ -2,6 +2,7 @@
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { coarsen } from "../../../format/range-set.js";
 import { decodeBookmark } from "../../../format/svd/bookmark.js";
 import { KiB, MiB } from "../../../format/units.js";
@@ -20,7 +21,6 @@ import {
   takeSnapshot,
 } from "../../../src/index.js";
 import { backup } from "../../../src/repository.js";
-import { closing } from "../../../tools/open/open.js";
 import { BackupModel } from "../../support/backups.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { run } from "../../support/process.js";

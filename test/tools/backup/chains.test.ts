@@ -1,10 +1,11 @@
 // Real chains, changed by svd and by QEMU. What a backup should hold is what QEMU reads from its top.
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
 import { commit, drop, stream } from "../../../src/index.js";
 import { backup, collectGarbage, optimizeRepository } from "../../../src/repository.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { snapshot } from "../../../tools/snapshot/snapshot.js";
 import { BackupModel } from "../../support/backups.js";
 import { noise } from "../../support/bytes.js";

@@ -2,6 +2,7 @@ import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
 import {
   backup,
@@ -17,7 +18,7 @@ import {
 } from "../../../src/repository.js";
 import { partNameOf } from "../../../tools/backup/request.js";
 import { ControlClient } from "../../../tools/control/client.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { prepareOverlay } from "../../../tools/repository-disk/overlay.js";
 import { BackupModel, chunks } from "../../support/backups.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";

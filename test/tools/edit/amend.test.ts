@@ -1,11 +1,11 @@
 import { copyFileSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { MiB } from "../../../format/units.js";
 import { info, openDisk } from "../../../src/index.js";
 import { amend } from "../../../tools/edit/amend.js";
 import { parseImageOptions } from "../../../tools/new-image/options.js";
-import { closing } from "../../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { attempt, attemptSvd, svd } from "../../support/process.js";
 import { qemu } from "../../support/qemu.js";

@@ -1,6 +1,7 @@
 import { readFileSync, statSync, truncateSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { alignUp, KiB, MiB } from "../../../format/units.js";
 import { create, info, openDisk } from "../../../src/index.js";
 import {
@@ -11,7 +12,6 @@ import {
   openInternalSnapshot,
 } from "../../../tools/edit/internal-snapshot.js";
 import { resize } from "../../../tools/edit/resize.js";
-import { closing } from "../../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { attemptSvd, svd } from "../../support/process.js";
 import { COPIED, FIELD, qcow2File } from "../../support/qcow2-file.js";

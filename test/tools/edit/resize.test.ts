@@ -1,10 +1,11 @@
 import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { KiB, MiB, TiB } from "../../../format/units.js";
 import { buildIndex } from "../../../tools/edit/index-image.js";
 import { resize } from "../../../tools/edit/resize.js";
 import { info } from "../../../tools/inspect/info.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { expectSameBytes, noise } from "../../support/bytes.js";
 import { qemu } from "../../support/qemu.js";
 import { scratch } from "../../support/scratch.js";

@@ -1,9 +1,9 @@
 import { mkdirSync, rmSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
 import { create, history, info, openDisk, prune, resize, rollback, takeSnapshot } from "../../../src/index.js";
-import { closing } from "../../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { expectHistory, filesIn, scribble } from "../../support/history.js";
 import { qemu } from "../../support/qemu.js";

@@ -10,6 +10,7 @@ import {
 } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { host } from "../../../driver/host/calls.js";
+import { closing } from "../../../driver/job.js";
 import { KiB, MiB } from "../../../format/units.js";
 import {
   commit,
@@ -23,7 +24,6 @@ import {
   rollback,
   takeSnapshot,
 } from "../../../src/index.js";
-import { closing } from "../../../tools/open/open.js";
 import { expectSameBytes } from "../../support/bytes.js";
 import { diskWith, expectHistory, filesIn, namesOf, scribble } from "../../support/history.js";
 import { attemptSvd, run, svd } from "../../support/process.js";

@@ -2,10 +2,11 @@
 import { readFileSync, statSync } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { HostFile } from "../../../driver/host/file.js";
+import { closing } from "../../../driver/job.js";
 import { KiB } from "../../../format/units.js";
 import { amend } from "../../../tools/edit/amend.js";
 import { check } from "../../../tools/inspect/check.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { expectSameBytes, noise } from "../../support/bytes.js";
 import { FIELD, qcow2File } from "../../support/qcow2-file.js";
 import { qemu } from "../../support/qemu.js";

@@ -1,13 +1,13 @@
 import { copyFileSync, readFileSync, statSync, truncateSync, utimesSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { checksum } from "../../../format/svd/checksum.js";
 import { readIndexExtension, withIndex } from "../../../format/svd/extension.js";
 import { KiB, MiB } from "../../../format/units.js";
 import { create, info, openDisk, snapshot } from "../../../src/index.js";
 import { check } from "../../../tools/inspect/check.js";
 import { openBareLayer } from "../../../tools/open/edit-qcow2.js";
-import { closing } from "../../../tools/open/open.js";
 import { expectSameBytes, noise, readDisk } from "../../support/bytes.js";
 import { attempt, attemptSvd } from "../../support/process.js";
 import { COPIED, FIELD, killQemuAfter, qcow2File, qemuCheck } from "../../support/qcow2-file.js";

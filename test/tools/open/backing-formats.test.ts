@@ -1,9 +1,10 @@
 import { writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { closing } from "../../../driver/job.js";
 import { commit, create, info } from "../../../src/index.js";
 import { amend } from "../../../tools/edit/amend.js";
 import { tree } from "../../../tools/inspect/tree.js";
-import { closing, openDisk } from "../../../tools/open/open.js";
+import { openDisk } from "../../../tools/open/open.js";
 import { expectSameBytes, readDisk } from "../../support/bytes.js";
 import { attemptSvd, svd } from "../../support/process.js";
 import { qemu } from "../../support/qemu.js";
