@@ -41,8 +41,9 @@ interface Row {
   peakMb: number;
 }
 
-/** A row gets no further round once it has taken this long. */
+/** After its least rounds, a row gets no further one once it has taken this long. */
 const BUDGET_SECONDS = 8;
+const LEAST_ROUNDS = 3;
 const TO_QCOW2 = "convert -O qcow2";
 const MAKE_STREAM = "qemu-img convert -O vmdk -o subformat=streamOptimized small.raw stream.vmdk";
 const tenTimes = (word: string): string => new Array(10).fill(word).join(" ");
@@ -162,7 +163,8 @@ async function measureCase({ title, make: [source, make], disk, ours, peer }: Ca
   const output = ours.split(" ").at(-1) as string;
   const times = commands.map((): number[] => []);
   let [rounds, peakMb] = [0, 0];
-  for (; rounds < (peer ? most : 1) && times.flat().reduce((a, b) => a + b, 0) < BUDGET_SECONDS; rounds++) {
+  const isDue = (): boolean => rounds < LEAST_ROUNDS || times.flat().reduce((a, b) => a + b, 0) < BUDGET_SECONDS;
+  for (; rounds < (peer ? most : 1) && isDue(); rounds++) {
     for (const i of rounds % 2 === 0 ? commands.keys() : [...commands.keys()].reverse()) {
       primeMemory((disk === "large.raw" ? 3.5 : 1) * GiB);
       times[i].push(await seconds(() => shell(commands[i])));
