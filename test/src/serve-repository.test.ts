@@ -59,6 +59,14 @@ test.each(["publish", "backup"])(
   },
 );
 
+test("a new overlay is served without a word about its index", async () => {
+  const { options } = await repositoryWith("publish");
+  const server = await serve(["--socket", "nbd.sock", "--repo", "repo", "--overlay", "overlay.qcow2", "vm"], options);
+  // A snapshot waits for the index that the server adds in the background.
+  await svd(["snapshot", "overlay.qcow2"], options);
+  expect(await server.stop()).toMatchObject({ code: 0, stderr: "" });
+});
+
 test("a running server streams its overlay, and then needs no repository", async () => {
   const { at, options, serving } = await repositoryWith("publish");
   const overlay = ["--repo", "repo", "--overlay", "overlay.qcow2", "--control", "control.sock", "vm"];

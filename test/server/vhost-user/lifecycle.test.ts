@@ -98,6 +98,22 @@ test("while logging is on, every page of guest memory that changes is marked, an
   expect(marked()).toEqual([]);
 });
 
+test("memory that was plugged in is logged too", async () => {
+  const guest = await attach((await serveDevice(new EagerDisk(noise(MiB)))).socketPath);
+  const at = 4 * GiB;
+  await guest.plug(at, MiB);
+  const log = sharedBytes((at + MiB) / 4096 / 8);
+  onTestFinished(log.free);
+  await guest.vmm.ask(6, le([8, log.bytes.length], [8, 0]), [log.fd]);
+  await guest.vmm.tell(2, le([8, guest.features | FEATURE.LOG_ALL]));
+  // Thrice, since the disk makes one request in three wait.
+  for (let i = 0; i < 3; i++) {
+    log.bytes.fill(0);
+    expect(await readTo(guest, at + 4096 + 512, 4 * KiB)).toBe(OK);
+    expectSameBytes(log.bytes.subarray(at / 4096 / 8), Buffer.alloc(MiB / 4096 / 8).fill(0b110, 0, 1));
+  }
+});
+
 test("the next server takes up what was under way, in the old order, and repeats nothing that was answered", async () => {
   const stuck = new MemoryDisk(Buffer.alloc(MiB));
   const write = stuck.write.bind(stuck);
