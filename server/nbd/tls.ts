@@ -2,6 +2,7 @@ import { readFile, stat } from "node:fs/promises";
 import type { Socket } from "node:net";
 import { join } from "node:path";
 import type { TlsOptions } from "node:tls";
+import { isFolder } from "../../driver/host/folders.js";
 import { errnoOf, SvdError, toSvdError } from "../../format/error.js";
 import { parsePskFile } from "../../format/nbd/psk-file.js";
 import { decodeText } from "../../format/text.js";
@@ -52,8 +53,7 @@ async function certificateOptions(folder: string, verifyPeer: boolean): Promise<
 }
 
 async function pskOptions(path: string): Promise<TlsOptions> {
-  const isFolder = (await stat(path).catch(() => undefined))?.isDirectory();
-  const file = isFolder ? join(path, "keys.psk") : path;
+  const file = (await isFolder(path)) ? join(path, "keys.psk") : path;
   const keys = parsePskFile(await readCredential(file), file);
   return {
     // TLS 1.3 ties a key from a file to SHA-256. For 1.2, only the suites with forward secrecy.

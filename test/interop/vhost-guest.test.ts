@@ -1,10 +1,8 @@
-import { once } from "node:events";
-import { connect } from "node:net";
-import { createInterface } from "node:readline";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { generateChain } from "../../bench/generate-chain.js";
 import { closing } from "../../driver/job.js";
 import { prune, resize, takeSnapshot } from "../../src/index.js";
+import { Qmp } from "../../tools/checkpoint/qmp.js";
 import { ControlClient } from "../../tools/control/client.js";
 import { openDisk } from "../../tools/open/open.js";
 import { makeGuestRoot, makeVirtioInitrd, readGuestFile, vhostGuestArguments } from "../support/guest.js";
@@ -25,20 +23,9 @@ while read line && [ "$line" ]; do eval "$line"; done < /dev/console
 touch /dev/stop; wait; verify`;
 
 async function connectQmp(path) {
-  const socket = connect(path).on("error", () => {});
-  onTestFinished(() => void socket.destroy());
-  await once(socket, "connect");
-  const lines = createInterface(socket)[Symbol.asyncIterator]();
-  const execute = async (command, args) => {
-    socket.write(JSON.stringify({ execute: command, arguments: args }));
-    for (;;) {
-      const reply = JSON.parse((await lines.next()).value);
-      if (reply.error) throw new Error(reply.error.desc);
-      if (reply.return) return reply.return;
-    }
-  };
-  await execute("qmp_capabilities");
-  return execute;
+  const monitor = await Qmp.connect(path);
+  onTestFinished(() => monitor.close());
+  return (command, args) => monitor.execute(command, args);
 }
 
 test("a guest boots from a deep chain, and verifies its writes through snapshots, a stream, saves and a reboot", async () => {
